@@ -1,0 +1,5 @@
+"""Simulation studies. Run one with ``python -m tests.studies.<name>``."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
