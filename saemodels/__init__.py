@@ -1,32 +1,47 @@
 """Small area estimation in the style of statsmodels."""
 
 import importlib.util
-from typing import Any
 
 from saemodels._version import __version__
+from saemodels.base.benchmark import Benchmark
+from saemodels.base.estimates import AreaEstimates
 from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, DataWarning, SAEWarning
 from saemodels.base.options import limits
+from saemodels.base.saving import load
+from saemodels.base.steps import FillUnsampled, LimitedTranslation, Step, StepContext, Winsorize
+from saemodels.base.transforms import Log, Transform
 
 __all__ = [
+    "AreaEstimates",
+    "Benchmark",
     "BoundaryWarning",
     "ConvergenceWarning",
     "DataWarning",
+    "FillUnsampled",
+    "LimitedTranslation",
+    "Log",
     "SAEWarning",
+    "Step",
+    "StepContext",
+    "Transform",
+    "Winsorize",
     "__version__",
     "limits",
+    "load",
 ]
 
-_FAMILIES = ("area", "unit", "spree", "survey", "selection", "datasets", "reporting", "testing")
-
-
-def __getattr__(name: str) -> Any:
-    if name in _FAMILIES:
-        return importlib.import_module(f"saemodels.{name}")
-    for family in ("area", "area.variants", "unit", "unit.variants", "spree"):
-        if importlib.util.find_spec(f"saemodels.{family.split('.')[0]}") and (
-            importlib.util.find_spec(f"saemodels.{family}")
-        ):
-            module = importlib.import_module(f"saemodels.{family}")
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(name)
+for _name in (
+    "datasets",
+    "area",
+    "area.variants",
+    "unit",
+    "unit.variants",
+    "spree",
+    "survey",
+    "selection",
+    "testing",
+):
+    if all(importlib.util.find_spec(f"saemodels.{n}") for n in (_name.split(".")[0], _name)):
+        _module = importlib.import_module(f"saemodels.{_name}")
+        if _name.startswith(("area", "unit", "spree")):
+            globals().update({n: getattr(_module, n) for n in getattr(_module, "__all__", ())})

@@ -1,0 +1,212 @@
+"""Columns of real exports: finding them, and reading them as numbers or as levels."""
+
+import decimal
+import difflib
+import numbers
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Bools, Floats
+from saemodels.base.labels import factorize_labels, label_order, tidy
+from saemodels.base.messages import few
+
+_LOOKS_NUMERIC = re.compile(
+    r"[(<>]?\s?[-+\u2212]?\s?[$€£¥]?\s?-?(\d[\d.,'\u2019 ]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥]?\)?"
+)
+_MISSING_MARKS = frozenset(
+    ["n/a", "na", "n.a.", "nan", "null", "none", "missing", "#n/a", ".", "..", "...", "-", ":"]
+)
+_NUMBER = numbers.Real | decimal.Decimal
+
+
+def as_frame(data: Any, what: str) -> pd.DataFrame:
+    """Accept a data frame, or a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        return pd.DataFrame(dict(data))
+    raise TypeError(f"{what} must be a pandas DataFrame, not {type(data).__name__}.")
+
+
+def has_column(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Whether a column or an index level has this name."""
+    return name in frame.columns or (name is not None and name in frame.index.names)
+
+
+def column(frame: pd.DataFrame, name: Hashable, what: str) -> pd.Series:
+    """A column or index level of ``what``, or an error that guesses why it is absent."""
+    if name in frame.columns:
+        values = frame[name]
+        if isinstance(values, pd.DataFrame):
+            raise ValueError(f"There are several columns named {name!r} in {what}. Keep one.")
+        return values
+    if has_column(frame, name):
+        return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
+    raise ValueError(absent_column(list(frame.columns), name, what))
+
+
+def absent_column(columns: list[Any], name: Hashable, what: str) -> str:
+    """The message for a column that is not there."""
+    names = {tidy(str(label)).casefold(): label for label in columns}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.75)
+    if any(re.search(r"[;\t|,]", str(label)) for label in columns) and len(columns) <= 2:
+        hint = "The file seems to use another separator: read it with sep=';' or the like."
+    elif close:
+        hint = f"Did you mean {names[close[0]]!r}? Names must match exactly: rename the column."
+    elif any(label.startswith("unnamed: ") for label in names):
+        hint = "If the file has a title above its header, read it with skiprows=."
+    else:
+        hint = "Check the name, and that the file's header row was read as the header."
+    return f"There is no column {name!r} in {what}, whose columns are {few(columns, 12)}. {hint}"
+
+
+def is_missing(values: pd.Series) -> Bools:
+    """Missing values, and text that is blank."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
+        return pd.isna(values.to_numpy())
+    if values.dtype.kind in "iufbM":
+        # Arrow keeps NaN apart from null.
+        return pd.isna(values.astype(object).to_numpy())
+    try:
+        codes, found = pd.factorize(values)
+    except TypeError:
+        return values.isna().to_numpy()
+    blank = [isinstance(value, str) and not tidy(value) for value in found.tolist()]
+    return np.array([*blank, True])[codes]
+
+
+def empty_rows(frame: pd.DataFrame) -> Bools:
+    """Rows with nothing in them, as spreadsheets leave behind."""
+    empty = np.zeros(len(frame), dtype=bool)
+    if not frame.shape[1]:
+        return empty
+    rows = np.flatnonzero(is_missing(frame.iloc[:, 0]))
+    for position in range(1, frame.shape[1]):
+        if not len(rows):
+            break
+        rows = rows[is_missing(frame.iloc[rows, position])]
+    for name in frame.index.names:
+        # A row with a named label, such as an area in the index, is not empty.
+        if name is not None and len(rows):
+            rows = rows[is_missing(pd.Series(frame.index.get_level_values(name)[rows]))]
+    empty[rows] = True
+    return empty
+
+
+def numeric(values: pd.Series, what: str, labels: Any = None) -> Floats:
+    """A column as a new float array, with NaN where missing. Text and infinities are errors.
+
+    ``labels`` names the rows in an error; the default is the index.
+    """
+    if values.dtype.kind in "iufb":
+        result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    else:
+        codes, found = pd.factorize(values)
+        items = [np.nan if isinstance(v, str) and not tidy(v) else v for v in found.tolist()]
+        others = [item for item in items if not isinstance(item, _NUMBER | np.bool_)]
+        if others:
+            raise ValueError(_text_message(what, others))
+        result = np.array([*items, np.nan], dtype=float)[codes]
+    if np.isinf(result).any():
+        where = (values.index if labels is None else labels)[np.isinf(result)]
+        raise ValueError(f"{what} is infinite at {few(where)}. Correct or remove those values.")
+    return result
+
+
+def _text_message(what: str, values: list[Any]) -> str:
+    def parses(value: Any) -> bool:
+        try:
+            return bool(np.isfinite(float(value)))
+        except (TypeError, ValueError):
+            return False
+
+    return (
+        f"{what} holds text where numbers are needed: {few(sorted(values, key=parses))}. Convert "
+        "it with pandas.to_numeric, or read the file with decimal=, thousands= or na_values=."
+    )
+
+
+def covariate(values: pd.Series, what: str, as_levels: bool, labels: Any = None) -> pd.Series:
+    """A column in a type that patsy reads rightly: float, bool, or Categorical.
+
+    ``as_levels`` says that the formula wraps the column in ``C()``.
+    """
+    kind = values.dtype.kind
+    if kind in "iuf" and not as_levels:
+        return pd.Series(numeric(values, what, labels), name=values.name)
+    if kind in "mM" and not as_levels:
+        return values.reset_index(drop=True)
+    if kind == "f":
+        values = pd.Series(numeric(values, what, labels), name=values.name)
+    if not (isinstance(values.dtype, pd.CategoricalDtype) or as_levels or kind == "b"):
+        found = values.dropna().unique().tolist()
+        text = [tidy(item) for item in found if isinstance(item, str) and tidy(item)]
+        amounts = sum(isinstance(v, _NUMBER) and not isinstance(v, bool) for v in found)
+        if amounts and not text:
+            return pd.Series(numeric(values, what, labels), name=values.name)
+        words = [item for item in text if not _LOOKS_NUMERIC.fullmatch(item)]
+        amounts += len(text) - len(words)
+        if amounts >= max(1, sum(word.casefold() not in _MISSING_MARKS for word in words)):
+            raise ValueError(
+                f"{_text_message(what, text)} If these are categories, write C({values.name})."
+            )
+    return _as_levels(values, what)
+
+
+def _as_levels(values: pd.Series, what: str) -> pd.Series:
+    """The levels in use, in their declared order or else sorted. No value is missing."""
+    codes, found = factorize_labels(values, what)
+    if found.dtype == bool:
+        return pd.Series(found.to_numpy()[codes], name=values.name)
+    if declared := isinstance(values.dtype, pd.CategoricalDtype):
+        first_rows = np.unique(codes, return_index=True)[1]
+        order = np.argsort(values.cat.codes.to_numpy()[first_rows])
+    else:
+        order = label_order(found)
+    levels = [tidy(level) if isinstance(level, str) else level for level in found[order].tolist()]
+    coded = pd.Categorical.from_codes(
+        np.argsort(order)[codes],
+        pd.Index(levels, tupleize_cols=False),
+        declared and values.cat.ordered,
+    )
+    return pd.Series(coded, name=values.name)
+
+
+def per_row(option: Any, frame: pd.DataFrame, name: str, what: str = "the data") -> pd.Series:
+    """One value for each row, from a column name, a Series (by index), an array or a number."""
+    if isinstance(option, str):
+        return column(frame, option, what)
+    if isinstance(option, pd.Series):
+        if option.index.equals(frame.index):
+            return option
+        if not (option.index.is_unique and frame.index.is_unique):
+            raise ValueError(
+                f"{name} cannot be aligned with {what}: their indexes differ and have repeats. "
+                "Pass a column name, or an array in the order of the rows."
+            )
+        found = option.index.get_indexer(frame.index)
+        absent = (found < 0) & ~empty_rows(frame)
+        if absent.any():
+            raise ValueError(
+                f"{name} is aligned with {what} by index, and lacks rows "
+                f"{few(frame.index[absent])}. Pass a column name, or an array in the rows' order."
+            )
+        return option.reindex(frame.index)
+    if isinstance(option, numbers.Real):
+        return pd.Series(option, index=frame.index)
+    if np.ndim(option) != 1 or len(option) != len(frame):
+        raise ValueError(
+            f"{name} has shape {np.shape(option)}, and {what} has {len(frame):,} rows. "
+            "Pass one value for each row, or a column name."
+        )
+    return pd.Series(option).set_axis(frame.index)
+
+
+def describe(option: Any, name: str) -> str:
+    """How an error refers to an option: with its column's name, if it has one."""
+    label = option if isinstance(option, str) else getattr(option, "name", None)
+    return name if label in (None, name) else f"{name} (column {label!r})"

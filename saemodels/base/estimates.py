@@ -1,0 +1,219 @@
+"""The table of estimates that every model and every direct estimator returns."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base import saving
+from saemodels.base.arrays import Floats
+from saemodels.base.messages import few
+from saemodels.base.options import check_positive
+from saemodels.base.records import Saveable, saveable
+from saemodels.base.summary import Summary, facts_table, frame_table
+
+_LEADING = [
+    "estimate",
+    "mspe",
+    "cv",
+    "lower",
+    "upper",
+    "direct",
+    "direct_se",
+    "direct_cv",
+    "in_sample",
+]
+
+
+def long_table(
+    areas: pd.Index, columns: pd.Index | None, values: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Arrays that broadcast to (areas, columns), as one row for each area and column."""
+    shape = (len(areas), 1 if columns is None else len(columns))
+    index = areas
+    if columns is not None:
+        codes = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
+        index = pd.MultiIndex([areas, columns], codes, names=[areas.name, columns.name])
+    return pd.DataFrame(
+        {name: np.broadcast_to(v, shape).flatten() for name, v in values.items()}, index
+    )
+
+
+def _cv(error: Floats, estimate: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return error / np.abs(estimate)
+
+
+@saveable("AreaEstimates")
+class AreaEstimates(Saveable):
+    """Estimates by area, with their MSPE and intervals.
+
+    ``get_prediction`` and the estimators of `saemodels.survey` return one.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Indexed by area, or by area and indicator, with columns ``estimate`` and ``mspe``. Other
+        columns of `summary_frame` that it lacks are left empty, and further ones are kept.
+    notes : iterable of str, optional
+    settings : mapping, optional
+
+    Attributes
+    ----------
+    notes : list of str
+        What a reader of the numbers should know.
+    settings : dict
+        The methods and options that were used. Passing ``settings["rng"]`` repeats a random run.
+    adjustments : list of DataFrame
+        What each step did: the areas that it moved, or a benchmark's factors.
+    results : results object or None
+        The fit that made the estimates.
+    pivots : ndarray or None
+        After a bootstrap interval, evenly spaced quantiles of each row's pivot.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        *,
+        notes: Iterable[str] = (),
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        absent = [name for name in ("estimate", "mspe") if name not in table.columns]
+        if absent or table.index.nlevels > 2:
+            raise ValueError(
+                f"The table needs an index of one or two levels, and lacks columns: {few(absent)}."
+            )
+        values = {name: column.to_numpy(copy=True) for name, column in table.items()}
+        for name in ("lower", "upper", "direct", "direct_se"):
+            values.setdefault(name, np.full(len(table), np.nan))
+        values.setdefault("in_sample", ~np.isnan(values["direct"]))
+        if (values["mspe"] < 0).any():
+            raise ValueError(f"mspe is negative for {few(table.index[values['mspe'] < 0])}.")
+        values["cv"] = _cv(np.sqrt(values["mspe"]), values["estimate"])
+        values["direct_cv"] = _cv(values["direct_se"], values["direct"])
+        self.table = pd.DataFrame({name: values[name] for name in _LEADING} | values, table.index)
+        self.notes = list(notes)
+        self.settings = dict(settings or {})
+        self.adjustments: list[pd.DataFrame] = []
+        self.results: Any = None
+        self.pivots: Floats | None = None
+
+    def _wide(self, name: str) -> pd.Series | pd.DataFrame:
+        values = self.table[name]
+        if values.index.nlevels == 1:
+            return values.copy()
+        (rows, areas), (columns, labels) = (
+            pd.factorize(values.index.get_level_values(level)) for level in (0, 1)
+        )
+        wide = np.full((len(areas), len(labels)), np.nan)
+        wide[rows, columns] = values.to_numpy()
+        names = values.index.names
+        return pd.DataFrame(wide, areas.set_names([names[0]]), labels.set_names([names[1]]))
+
+    @property
+    def estimate(self) -> pd.Series | pd.DataFrame:
+        """The estimates: a Series by area, or a DataFrame of area by indicator or category."""
+        return self._wide("estimate")
+
+    @property
+    def mspe(self) -> pd.Series | pd.DataFrame:
+        """Their mean squared prediction errors, in the same shape."""
+        return self._wide("mspe")
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """The columns ``lower`` and ``upper`` of `summary_frame`."""
+        return self.table[["lower", "upper"]].copy()
+
+    def summary_frame(self, *, max_cv: float | None = None) -> pd.DataFrame:
+        """One row for each area, or for each area and indicator or category.
+
+        Parameters
+        ----------
+        max_cv : float, optional
+            Adds the column ``reliable``: whether the CV is known and at most this, such as 0.2.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``mspe``, ``cv`` (root MSPE over the estimate, as a share), ``lower``,
+            ``upper``, ``direct``, ``direct_se``, ``direct_cv`` and ``in_sample``. After steps,
+            also ``unadjusted``, and ``outside`` for an estimate outside its own interval.
+        """
+        table = self.table.copy()
+        if max_cv is not None:
+            if check_positive("max_cv", max_cv) > 1:
+                raise ValueError(f"max_cv={max_cv!r} must be a share: write 0.2 for a CV of 20%.")
+            table["reliable"] = table["cv"] <= max_cv
+        return table
+
+    def cv_table(self, *, max_cv: float | None = None) -> pd.DataFrame:
+        """The spread of the direct estimates' CVs beside that of these estimates'.
+
+        Parameters
+        ----------
+        max_cv : float, optional
+            Adds the number of areas whose CV is at most this.
+
+        Returns
+        -------
+        DataFrame
+            For ``direct`` and ``model``, and for each indicator: the number of areas that have a
+            finite CV, and its minimum, quartiles, mean and maximum.
+        """
+        table = self.summary_frame(max_cv=max_cv)
+        long = table.index.nlevels == 2
+        rows = {}
+        for label, part in table.groupby(level=1, sort=False) if long else [(None, table)]:
+            for source, name in (("direct", "direct_cv"), ("model", "cv")):
+                cv = part[name][np.isfinite(part[name])]
+                low, middle, high = cv.quantile([0.25, 0.5, 0.75])
+                row = {"areas": len(cv), "min": cv.min(), "25%": low, "median": middle}
+                row |= {"mean": cv.mean(), "75%": high, "max": cv.max()}
+                if max_cv is not None:
+                    row["reliable"] = int((cv <= max_cv).sum())
+                rows[(label, source) if long else source] = row
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def summary(self, *, max_cv: float | None = None) -> Summary:
+        """The estimates as a table for printing, or for HTML, LaTeX or CSV.
+
+        Parameters
+        ----------
+        max_cv : float, optional
+            As in `summary_frame`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        table = self.summary_frame(max_cv=max_cv)
+        shown = ["estimate", "mspe", "cv", "lower", "upper", "direct", "reliable"]
+        table = table[table.columns.intersection(shown, sort=False)].dropna(axis=1, how="all")
+        facts = {"areas": self.table.index.get_level_values(0).nunique()}
+        facts |= {k: v for k, v in self.settings.items() if isinstance(v, str | int | float)}
+        steps = [f"Step {i}: {step}." for i, step in enumerate(self.settings.get("steps", ()), 1)]
+        return Summary(
+            [facts_table(facts, "Area estimates"), frame_table(table)], steps + self.notes
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimates, without the fit, to a file that `saemodels.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        saving.save(self, path, remove_data=False)
+
+    def _saved_state(self, remove_data: bool) -> dict[str, Any]:
+        return super()._saved_state(remove_data) | {"results": None}
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{type(self).__name__}\n{self.table!r}", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return self.table._repr_html_() + Summary([], self.notes).as_html()

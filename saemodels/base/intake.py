@@ -1,0 +1,212 @@
+"""From a formula and a frame, or from arrays, to checked and aligned rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base import formula as formulas
+from saemodels.base.arrays import Bools, Floats
+from saemodels.base.columns import (
+    as_frame,
+    column,
+    covariate,
+    describe,
+    empty_rows,
+    is_missing,
+    numeric,
+    per_row,
+)
+from saemodels.base.design import ArrayDesign, Design, FormulaDesign
+from saemodels.base.messages import DataWarning, count, few, warn
+from saemodels.base.options import choose
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that a regression uses.
+
+    ``frame`` holds them as the caller gave them, and may share memory with the caller's data.
+    ``options`` are the per-row options for the same rows. ``dropped`` has the index labels of
+    the rows that ``missing="drop"`` removed.
+    """
+
+    endog: Floats
+    exog: Floats
+    endog_name: str
+    design: Design
+    frame: pd.DataFrame
+    options: dict[str, pd.Series]
+    dropped: pd.Index
+
+
+@dataclass(frozen=True)
+class RowRules:
+    """What a model asks of its rows.
+
+    ``options`` are per-row options, None where not given. A missing value in those named by
+    ``required`` counts as a missing covariate, and so does a missing response unless
+    ``response_optional``. Errors name rows by the option ``named_by``, or by the index.
+    """
+
+    options: Mapping[str, Any]
+    required: tuple[str, ...]
+    missing: str
+    response_optional: bool = False
+    named_by: str | None = None
+
+
+def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: RowRules) -> Rows:
+    """Read the rows of a formula."""
+    frame = as_frame(data, "The data")
+    terms = formulas.parse(formula)
+    if len(terms.lhs_termlist) != 1 or len(terms.lhs_termlist[0].factors) != 1:
+        raise ValueError(f"The formula {formula!r} needs one response, as in 'y ~ x'.")
+    left = formulas.resolve(terms.lhs_termlist, frame, namespace)
+    right = formulas.resolve(terms.rhs_termlist, frame, namespace)
+    options = _read_options(rules, frame)
+    if left.borrowed or right.borrowed:
+        frame = frame.assign(**{k: v.array for k, v in (left.borrowed | right.borrowed).items()})
+    raw = {name: column(frame, name, "the data") for name in [*left.columns, *right.columns]}
+    gaps = {name: is_missing(values) for name, values in raw.items()}
+    needed = right.columns if rules.response_optional else raw
+    keep, dropped = _usable({name: gaps[name] for name in needed}, frame, options, rules)
+    if not keep.all():
+        frame = frame[keep]
+        raw = {name: values[keep] for name, values in raw.items()}
+        options = {name: values[keep] for name, values in options.items()}
+    labels = _row_labels(frame, options, rules)
+    columns = {
+        name: covariate(raw[name], f"Column {name!r}", name in right.level_columns, labels)
+        for name in right.columns
+    }
+    design = FormulaDesign(terms.rhs_termlist, columns, right)
+    exog = design.encode(columns, labels, "the data")
+    response = terms.lhs_termlist[0].factors[0].code
+    observed = np.ones(len(frame), dtype=bool)
+    for name in left.columns:
+        observed &= ~gaps[name][keep]
+    endog = _response(response, raw, left, observed, labels)
+    return Rows(endog, exog, response, design, frame, options, dropped)
+
+
+def _response(
+    code: str, raw: dict[str, pd.Series], left: formulas.References, observed: Bools, labels: Any
+) -> Floats:
+    what = f"The response {code}"
+    if code in raw:
+        return numeric(raw[code], what, labels)
+    columns = {
+        name: covariate(raw[name][observed], f"Column {name!r}", False, labels[observed])
+        for name in left.columns
+    }
+    value = formulas.evaluate(code, columns, left.objects, code)
+    if np.shape(value) != (observed.sum(),):
+        raise ValueError(f"{what} must give one number for each row.")
+    endog = np.full(len(observed), np.nan)
+    endog[observed] = numeric(pd.Series(value), what, labels[observed])
+    undefined = observed & np.isnan(endog)
+    if undefined.any():
+        raise ValueError(f"{what} is undefined at {few(labels[undefined])}. Correct those values.")
+    return endog
+
+
+def read_arrays(endog: Any, exog: Any, rules: RowRules) -> Rows:
+    """Read the rows of a response and a design matrix. No constant is added to a given matrix."""
+    frame = _exog_frame(endog, exog)
+    if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
+        endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)
+    response = per_row(endog, frame, "endog", "exog")
+    name = "y" if response.name is None else str(response.name)
+    options = _read_options(rules, frame)
+    labels = _row_labels(frame, options, rules)
+    values = numeric(response, f"The response {name}", labels)
+    matrix = np.empty(frame.shape, order="F")
+    for position, label in enumerate(frame.columns):
+        matrix[:, position] = numeric(
+            column(frame, label, "exog"), f"Column {label!r} of exog", labels
+        )
+    gaps = dict(zip(frame.columns, np.isnan(matrix).T, strict=True))
+    if not rules.response_optional:
+        gaps[name] = np.isnan(values)
+    keep, dropped = _usable(gaps, frame, options, rules, ~np.isnan(values))
+    if not keep.all():
+        frame, values, matrix = frame[keep], values[keep], matrix[keep]
+        options = {key: option[keep] for key, option in options.items()}
+    design = ArrayDesign(list(frame.columns), matrix)
+    return Rows(values, matrix, name, design, frame, options, dropped)
+
+
+def _exog_frame(endog: Any, exog: Any) -> pd.DataFrame:
+    if isinstance(exog, pd.DataFrame):
+        return exog
+    if isinstance(exog, pd.Series):
+        return exog.to_frame("x1" if exog.name is None else exog.name)
+    if np.ndim(endog) not in (1, 2):
+        raise TypeError("The first argument must be a formula, or an array of responses.")
+    matrix = np.ones(len(endog)) if exog is None else np.asarray(exog)
+    matrix = matrix.reshape(len(matrix), -1)
+    names = [f"x{number}" for number in range(1, matrix.shape[1] + 1)]
+    ones = np.flatnonzero((matrix == 1).all(axis=0))
+    if len(ones):
+        names = [*names[: ones[0]], "const", *names[ones[0] : -1]]
+    labelled = isinstance(endog, pd.Series) and len(endog) == len(matrix)
+    return pd.DataFrame(matrix, index=endog.index if labelled else None, columns=names)
+
+
+def _read_options(rules: RowRules, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    return {
+        name: per_row(option, frame, name)
+        for name, option in rules.options.items()
+        if option is not None
+    }
+
+
+def _row_labels(frame: pd.DataFrame, options: dict[str, pd.Series], rules: RowRules) -> pd.Index:
+    return pd.Index(options[rules.named_by]) if rules.named_by in options else frame.index
+
+
+def _usable(
+    gaps: dict[Any, Bools],
+    frame: pd.DataFrame,
+    options: dict[str, pd.Series],
+    rules: RowRules,
+    filled: Bools | None = None,
+) -> tuple[Bools, pd.Index]:
+    """Which rows to keep, and the labels of those dropped for a missing value."""
+    drop = choose("missing", rules.missing, ("raise", "drop")) == "drop"
+    gaps = {f"column {name!r}": gap for name, gap in gaps.items()}
+    for name in rules.required:
+        if name in options:
+            gaps[describe(options[name], name)] = is_missing(options[name])
+    empty = empty_rows(frame)
+    if filled is not None:
+        empty &= ~filled
+        for values in options.values() if empty.any() else ():
+            empty &= is_missing(values)
+    lacking = np.zeros(len(frame), dtype=bool)
+    reports = []
+    for what, gap in gaps.items():
+        rows = gap & ~empty
+        if rows.any():
+            labels = _row_labels(frame, options, rules)[rows]
+            where = frame.index[rows] if labels.isna().any() else labels
+            reports.append(f"{what} in {count(rows.sum(), 'row')} ({few(where)})")
+            lacking |= rows
+    keep = ~(empty | lacking)
+    if reports and not drop:
+        raise ValueError(
+            f"Values are missing: {'; '.join(reports)}. "
+            'Fill them in, or pass missing="drop" to leave those rows out.'
+        )
+    if not keep.any():
+        raise ValueError("The data have no complete row. Check that the file was read as meant.")
+    if reports:
+        warn(
+            f"Dropped {count(lacking.sum(), 'row')} for missing values: {'; '.join(reports)}. "
+            "model.dropped lists them.",
+            DataWarning,
+        )
+    return keep, frame.index[lacking]

@@ -1,0 +1,183 @@
+"""Labels of areas, groups and levels: reading them, and joining two tables by them."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Ints
+from saemodels.base.messages import few
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
+_WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0+)?")
+
+
+def tidy(text: str) -> str:
+    """Remove what a reader cannot see: padding, invisible marks, decomposed accents."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def _spelling(label: Any) -> Hashable:
+    """Equal for two labels that look the same when printed."""
+    if isinstance(label, str):
+        return tidy(label)
+    if isinstance(label, bool | np.bool_):
+        return str(label)
+    if isinstance(label, numbers.Real):
+        return str(int(label)) if float(label).is_integer() else repr(float(label))  # type: ignore[call-overload]
+    return tuple(map(_spelling, label)) if isinstance(label, tuple) else label
+
+
+def _key(label: Any) -> Hashable:
+    """Equal for two labels that differ at most in letter case or leading zeros."""
+    spelling = _spelling(label)
+    if not isinstance(spelling, str):
+        return tuple(map(_key, spelling)) if isinstance(spelling, tuple) else spelling
+    whole = _WHOLE_NUMBER.fullmatch(spelling)
+    return str(int(whole[1])) if whole else spelling.casefold()
+
+
+def _resemblances(label: Any) -> set[str]:
+    """Forms that survive lost accents, a wrong encoding and other punctuation."""
+    text = tidy(str(_key(label)))
+    unaccented = "".join(
+        c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
+    )
+    forms = {unaccented, re.sub(r"(?<=\d)[.,' ](?=\d{3}\b)", "", text)}
+    ascii_only = re.sub(r"[^\x00-\x7f]|\?", "", text)
+    if len(re.findall("[a-z]", ascii_only)) >= 3:
+        forms.add(ascii_only)
+    words = (re.findall(r"\d+|[^\W\d_]+", form) for form in forms)
+    return {" ".join(w.lstrip("0") or "0" for w in form) for form in words if form}
+
+
+def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
+    """An index of NumPy numbers or Python objects, whatever container held the labels."""
+    if isinstance(labels, pd.MultiIndex):
+        labels = labels.to_flat_index()
+    if not (isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufbM"):
+        labels = list(labels)
+    index = pd.Index(labels, name=name, tupleize_cols=False)
+    # One empty row turns a column of whole numbers into floats.
+    if index.dtype.kind == "f" and np.all((np.abs(index) < 2**53) & (index == np.round(index))):
+        return index.astype(np.int64)
+    return index
+
+
+def factorize_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
+    """Number the labels in order of first appearance, with -1 for a missing or blank one.
+
+    Spellings that look the same are one label. Those that differ only in letter case or leading
+    zeros may or may not be, so they are an error.
+    """
+    codes, found = pd.factorize(values)
+    labels = plain_index(found, getattr(values, "name", None))
+    if labels.dtype.kind in "iufbM":
+        return codes, labels
+    position: dict[Hashable, int] = {"": -1}
+    kept: list[Any] = []
+    renumbered = np.full(len(labels) + 1, -1)
+    for old, label in enumerate(labels.tolist()):
+        spelling = _spelling(label)
+        if spelling not in position:
+            position[spelling] = len(kept)
+            kept.append(label)
+        elif spelling != "":
+            kept[position[spelling]] = spelling
+        renumbered[old] = position[spelling]
+    _refuse_variants(kept, what)
+    if len(kept) == len(labels):
+        return codes, labels
+    return renumbered[codes], pd.Index(kept, name=labels.name, tupleize_cols=False)
+
+
+def _refuse_variants(labels: list[Any], what: str) -> None:
+    first: dict[Hashable, Any] = {}
+    pairs = [
+        (other, label)
+        for label in labels
+        if (other := first.setdefault(_key(label), label)) is not label
+    ]
+    if pairs:
+        raise ValueError(
+            f"{what} has labels that differ only in letter case or leading zeros: {few(pairs)}. "
+            "Spell them alike if they are the same, or give them distinct names if they are not."
+        )
+
+
+def unique_labels(values: Any, what: str) -> pd.Index:
+    """Read labels that must each be present, and stand once."""
+    codes, labels = factorize_labels(values, what)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{what} has no label at positions {few(np.flatnonzero(codes < 0))}. "
+            "Fill in the labels or remove those rows."
+        )
+    if len(labels) < len(codes):
+        raise ValueError(
+            f"{what} repeats {few(labels[np.bincount(codes) > 1])}. Each may stand only once: "
+            "combine or remove the repeats, or use a code that tells them apart."
+        )
+    return labels
+
+
+def match_labels(labels: pd.Index, reference: pd.Index, what: str, against: str) -> Ints:
+    """Find each of the distinct labels in the reference, with -1 for one that is not there.
+
+    A label that is absent, but much like a reference label that nothing else claims, is an error.
+    """
+    if labels.dtype.kind == reference.dtype.kind and labels.dtype.kind in "iuf":
+        return reference.get_indexer(labels)
+    known = reference.tolist()
+    position = {_key(label): i for i, label in enumerate(known)}
+    found = np.array([position.get(_key(label), -1) for label in labels.tolist()], dtype=np.intp)
+    if (found >= 0).all():
+        return found
+    unclaimed = np.setdiff1d(np.arange(len(known)), found)
+    similar = {form: known[i] for i in unclaimed for form in _resemblances(known[i])}
+    misses = [
+        (label, similar[min(forms)])
+        for label in labels[found < 0].tolist()
+        if (forms := _resemblances(label) & similar.keys())
+    ]
+    if misses:
+        raise ValueError(
+            f"Labels of {what} nearly match labels of {against}: {few(misses)}. Spell them alike "
+            "in both (check the files' encodings), or rename them if they really differ."
+        )
+    return found
+
+
+def locate_labels(labels: pd.Index, reference: pd.Index, what: str, against: str) -> Ints:
+    """As `match_labels`, where every label must be in the reference."""
+    found = match_labels(labels, reference, what, against)
+    if (found < 0).any():
+        raise ValueError(
+            f"{against[0].upper()}{against[1:]} has no entry for {few(labels[found < 0])} of "
+            f"{what}; its labels are {few(reference)}. Add them, or use the same labels in both."
+        )
+    return found
+
+
+def label_order(labels: pd.Index) -> Ints:
+    """The positions that sort the labels, even if they mix numbers and text."""
+    if labels.dtype.kind in "iufbM":
+        return np.argsort(labels.to_numpy(), kind="stable")
+    items = [tidy(label) if isinstance(label, str) else label for label in labels.tolist()]
+    try:
+        return np.array(sorted(range(len(items)), key=items.__getitem__), dtype=np.intp)
+    except TypeError:
+        return np.argsort([str(item) for item in items], kind="stable")
+
+
+def sorted_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
+    """As `factorize_labels`, with the labels sorted, so that the order of rows does not matter."""
+    codes, labels = factorize_labels(values, what)
+    order = label_order(labels)
+    return np.append(np.argsort(order), -1)[codes], labels[order]

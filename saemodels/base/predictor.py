@@ -1,0 +1,241 @@
+"""What a model family gives the shared prediction pipeline.
+
+Values are arrays of shape (replicates, areas, columns), where a column is an indicator or a
+category. The real data are one replicate.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saemodels.base.arrays import Bools, Floats
+from saemodels.base.bootstrap import Run
+from saemodels.base.columns import column, describe, empty_rows, is_missing, numeric, per_row
+from saemodels.base.labels import locate_labels, match_labels, sorted_labels, unique_labels
+from saemodels.base.messages import few
+
+
+@dataclass(frozen=True)
+class Cells:
+    """What is estimated. ``columns`` is None where each area has one value.
+
+    ``lower``, ``upper`` and ``additive`` are one value, or one for each column. A column is
+    additive if a group's value is the size-weighted mean of its areas', or with ``totals`` their
+    sum. ``size`` is the default for those weights.
+    """
+
+    areas: pd.Index
+    columns: pd.Index | None
+    in_sample: Bools
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    additive: Any = True
+    size: Floats | None = None
+    totals: bool = False
+
+    @property
+    def width(self) -> int:
+        return 1 if self.columns is None else len(self.columns)
+
+    def clip(self, values: Floats) -> Floats:
+        return np.clip(values, self.lower, self.upper)
+
+
+def _unchanged(values: Floats) -> Floats:
+    return values
+
+
+@dataclass(frozen=True)
+class WorkingScale:
+    """The same draws on a scale where (truth - centre) / spread is nearly a pivot.
+
+    ``spread`` is the root of the leading term of the MSPE. Limited translation uses ``direct``
+    and ``direct_se`` where they are given.
+    """
+
+    centre: Floats
+    spread: Floats
+    truth: Floats | None = None
+    direct: Floats | None = None
+    direct_se: Floats | None = None
+    forward: Callable[[Floats], Floats] = _unchanged
+    inverse: Callable[[Floats], Floats] = _unchanged
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A block of replicates on the user's scale. The real data have no ``truth``.
+
+    ``direct`` is NaN in unsampled areas, and in a replicate is unbiased for ``truth``.
+    Replicates without a ``direct_se`` take the real data's.
+    """
+
+    estimate: Floats
+    truth: Floats | None = None
+    direct: Floats | None = None
+    direct_se: Floats | None = None
+    working: WorkingScale | None = None
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Areas in groups. ``weights`` is a sparse (groups, areas) matrix that aggregates them."""
+
+    labels: pd.Index
+    codes: Any
+    size: Floats
+    weights: Any
+
+    def combine(self, values: Floats, power: int = 1) -> Floats:
+        """Aggregate the areas of (..., areas, columns), with the weights to a power."""
+        moved = np.moveaxis(values, -2, 0)
+        weights = self.weights if power == 1 else self.weights.power(power)
+        combined = weights @ moved.reshape(len(moved), -1)
+        return np.moveaxis(combined.reshape(-1, *moved.shape[1:]), 0, -2)
+
+
+@dataclass
+class Report:
+    """What a prediction says about itself.
+
+    ``columns`` become columns of the summary frame, each broadcast to (areas, columns).
+    """
+
+    notes: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+class Predictor:
+    """One request for estimates from one fit.
+
+    A family supplies `cells`, `point` and `replicates`. The bootstrap MSPE, normal and bootstrap
+    intervals, steps and aggregation then come from the pipeline.
+    """
+
+    cells: Cells
+    default_reps = 500
+    #: Whether `point` itself draws random numbers, so that the seed is worth recording.
+    random = False
+    #: The family's own methods. The first MSPE that holds is the default.
+    mspe_methods: tuple[str, ...] = ()
+    interval_methods: tuple[str, ...] = ()
+    #: One row for each area, in which ``by`` and ``size`` may name columns.
+    area_data: pd.DataFrame | None = None
+
+    def __init__(self) -> None:
+        self.report = Report()
+
+    def point(self, run: Run) -> Draws:
+        """The estimates from the real data, with the direct ones."""
+        raise NotImplementedError
+
+    def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
+        """Blocks of ``run.reps`` replicates in all, with direct estimates if ``direct``."""
+        raise NotImplementedError
+
+    def why_not(self, method: str) -> str | None:
+        """Why one of the family's own MSPE or interval methods does not hold here, if so."""
+        return None
+
+    def analytic_mspe(self, method: str, grouping: Grouping | None, run: Run) -> Floats:
+        """One of `mspe_methods`, as (areas or groups, columns)."""
+        raise NotImplementedError
+
+    def interval(self, method: str, alpha: float, run: Run) -> tuple[Floats, Floats]:
+        """One of `interval_methods`, as two arrays of (areas, columns)."""
+        raise NotImplementedError
+
+    def normal_interval(self, mspe_method: str, z: float, run: Run) -> tuple[Floats, Floats] | None:
+        """A better normal interval for unadjusted area estimates than estimate +- z root MSPE."""
+        return None
+
+    def for_pivots(self, run: Run) -> "Predictor":
+        """The predictor that bootstrap intervals are built on."""
+        return self
+
+    def grouped(self, by: Any, size: Any) -> "Predictor | None":
+        """A predictor of the groups themselves, where that beats aggregating the areas."""
+        return None
+
+    def area_column(self, name: str) -> pd.Series:
+        """A named column, in the order of the areas."""
+        if self.area_data is None:
+            raise ValueError(
+                f"There are no area data here in which to find {name!r}. "
+                "Pass a Series indexed by area."
+            )
+        return column(self.area_data, name, "the area data")
+
+    def area_values(self, option: Any, name: str) -> pd.Series:
+        """One value for each area, from a column name, a Series by area, an array or a number."""
+        areas = self.cells.areas
+        if isinstance(option, str):
+            return self.area_column(option).set_axis(areas)
+        if isinstance(option, Mapping):
+            option = pd.Series(option)
+        if not isinstance(option, pd.Series):
+            return per_row(option, pd.DataFrame(index=areas), name, "the list of areas")
+        if self._is_data_column(option):
+            return option.loc[self.area_data.index].set_axis(areas)  # type: ignore[union-attr]
+        option = option[~(empty_rows(option.to_frame()) & option.index.isna())]
+        labels = unique_labels(option.index, f"The index of {name}")
+        return option.iloc[locate_labels(areas, labels, "the areas", name)].set_axis(areas)
+
+    def _is_data_column(self, values: pd.Series) -> bool:
+        """Whether a Series is indexed like the area data's rows, rather than by area."""
+        data = self.area_data
+        if data is None or not (values.index.is_unique and values.index.equals(data.index)):
+            return False
+        if values.name in data.columns and values.equals(data[values.name]):
+            return True
+        return bool(
+            (match_labels(self.cells.areas, values.index, "the areas", "the Series") < 0).all()
+        )
+
+    def grouping(self, by: Any, size: Any) -> Grouping:
+        """Group the areas. ``by=None`` makes one group of all."""
+        areas = self.cells.areas
+        if by is None:
+            codes, labels = np.zeros(len(areas), dtype=np.intp), pd.Index(["all"], name="group")
+        else:
+            groups = self.area_values(by, "by")
+            if is_missing(groups).any():
+                raise ValueError(
+                    f"{describe(by, 'by')} is missing for areas {few(areas[is_missing(groups)])}. "
+                    "Give every area its group."
+                )
+            codes, labels = sorted_labels(groups, describe(by, "by"))
+            labels = labels.rename("group" if labels.name is None else labels.name)
+        sizes = self._sizes(size)
+        totals = np.bincount(codes, sizes)
+        if not totals.all():
+            raise ValueError(f"size is 0 for all areas of {few(labels[totals == 0])}. Correct it.")
+        shares = np.ones(len(areas)) if self.cells.totals else sizes / totals[codes]
+        weights = sparse.csr_array((shares, (codes, np.arange(len(areas)))))
+        return Grouping(labels, codes, sizes, weights)
+
+    def _sizes(self, size: Any) -> Floats:
+        if size is None:
+            if self.cells.size is None:
+                raise ValueError(
+                    "Combining areas needs their population sizes. Pass size=, as a column of "
+                    "the area data or a Series by area; size=1 weights the areas equally."
+                )
+            return self.cells.size
+        sizes = numeric(self.area_values(size, "size"), describe(size, "size"))
+        invalid = ~(sizes >= 0)
+        if invalid.any():
+            raise ValueError(
+                f"{describe(size, 'size')} is missing or negative for areas "
+                f"{few(self.cells.areas[invalid])}. Give every area its population size."
+            )
+        return sizes

@@ -1,0 +1,271 @@
+"""The results interface that all models share."""
+
+import inspect
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base import saving
+from saemodels.base.arrays import Seed
+from saemodels.base.bootstrap import Run
+from saemodels.base.estimates import AreaEstimates
+from saemodels.base.inference import Inference
+from saemodels.base.messages import few
+from saemodels.base.options import check_alpha
+from saemodels.base.prediction import Prediction, Request
+from saemodels.base.predictor import Predictor
+from saemodels.base.records import Saveable
+from saemodels.base.steps import read_steps
+from saemodels.base.summary import Summary, Table, facts_table
+
+
+class Results(Inference, Saveable):
+    """A fitted model.
+
+    A family supplies `_coefficients`, `_predictor`, `summary_facts` and the likelihood.
+    """
+
+    method: str
+    #: The ordinary log-likelihood at the estimates, whatever the method.
+    llf: Any
+    nobs: Any
+    #: The number of estimated parameters, variances included.
+    k_params: Any
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, from `llf`."""
+        return float(-2 * self.llf + 2 * self.k_params)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, from `llf`."""
+        return float(-2 * self.llf + np.log(self.nobs) * self.k_params)
+
+    def _predictor(self, exog: Any, *args: Any, **options: Any) -> Predictor:
+        """The predictor for ``exog``. Its keyword-only arguments are the family's options."""
+        raise NotImplementedError
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        mspe: str | None = "auto",
+        interval: str | None = "normal",
+        alpha: float = 0.05,
+        steps: Any = None,
+        repeat_steps: bool = True,
+        by: Any = None,
+        size: Any = None,
+        reps: int | None = None,
+        rng: Seed = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> AreaEstimates:
+        """Estimates on the user's scale, with their MSPE and intervals.
+
+        Parameters
+        ----------
+        exog : optional
+            Other areas, another census or another table. The default is the model's own.
+        mspe : str or None, default "auto"
+            "bootstrap", "bootstrap-corrected", or one of the model's own, such as "prasad-rao".
+            "auto" is the model's analytic MSPE where one holds and there are no steps, and the
+            bootstrap otherwise. None computes none.
+        interval : str or None, default "normal"
+            "normal" (from the MSPE), "bootstrap" (equal-tailed), "bootstrap-shortest", or one of
+            the model's own. None computes none.
+        alpha : float, default 0.05
+            One minus the intervals' level.
+        steps : list of Step or callable, optional
+            Adjustments to the estimates, in order, such as `Benchmark`.
+        repeat_steps : bool, default True
+            Whether MSPE and intervals describe the estimates after the steps, or before.
+        by : str or Series, optional
+            Estimate groups of areas instead: a column of the area data or the census, or a
+            Series by area. Steps still act on the areas.
+        size : str or Series, optional
+            The areas' populations, for ``by``. Models that have a census know them.
+        reps : int, optional
+            Bootstrap replicates. The default depends on the model.
+        rng : int or numpy.random.Generator, optional
+            One seed gives one result, for any ``n_jobs``.
+        n_jobs : int, default 1
+            Workers; -1 uses all cores.
+        progress : bool, optional
+            Show a progress bar. By default it appears on long runs only.
+        **options
+            The model's own options, which its results class lists.
+
+        Returns
+        -------
+        AreaEstimates
+        """
+        self._check_options(options)
+        request = Request(
+            mspe, interval, check_alpha(alpha), read_steps(steps), repeat_steps, by, size
+        )
+        predictor = self._predictor(exog, **options)
+        run = Run.from_options(
+            predictor.default_reps if reps is None else reps, rng, n_jobs, progress
+        )
+        estimates = Prediction(predictor, request, run).estimates(self)
+        estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
+        return estimates
+
+    def _check_options(self, options: dict[str, Any]) -> None:
+        if not options:
+            return
+        known = [
+            name
+            for method in (self._predictor, self.get_prediction)
+            for name, parameter in inspect.signature(method).parameters.items()
+            if parameter.kind is parameter.KEYWORD_ONLY
+        ]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(f"Unknown keyword {few(unknown)}. The options are {', '.join(known)}.")
+
+    def predict(self, exog: Any = None, **options: Any) -> pd.Series | pd.DataFrame:
+        """Estimates on the user's scale.
+
+        Parameters
+        ----------
+        exog : optional
+            Other areas, another census or another table. The default is the model's own.
+        **options
+            As in `get_prediction`.
+
+        Returns
+        -------
+        Series or DataFrame
+            By area, or area by indicator or category.
+        """
+        return self.get_prediction(exog, **{"mspe": None, "interval": None, **options}).estimate
+
+    def mspe(self, method: str = "auto", **options: Any) -> pd.Series | pd.DataFrame:
+        """Mean squared prediction errors, in the shape of `predict`.
+
+        Parameters
+        ----------
+        method : str, default "auto"
+            The ``mspe`` of `get_prediction`.
+        **options
+            As in `get_prediction`.
+
+        Returns
+        -------
+        Series or DataFrame
+        """
+        return self.get_prediction(mspe=method or "auto", **{"interval": None, **options}).mspe
+
+    def intervals(
+        self, method: str = "normal", *, alpha: float = 0.05, **options: Any
+    ) -> pd.DataFrame:
+        """Prediction intervals.
+
+        Parameters
+        ----------
+        method : str, default "normal"
+            The ``interval`` of `get_prediction`.
+        alpha : float, default 0.05
+            One minus the level.
+        **options
+            As in `get_prediction`. ``mspe`` chooses the MSPE behind a normal interval.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``, indexed like ``summary_frame()``.
+        """
+        options.setdefault("mspe", "auto" if str(method).strip().lower() == "normal" else None)
+        return self.get_prediction(interval=method, alpha=alpha, **options).intervals
+
+    def summary_facts(self) -> dict[str, Any]:
+        """The named values at the top of `summary`. A subclass may add its own.
+
+        Returns
+        -------
+        dict
+        """
+        raise NotImplementedError
+
+    def _summary_tables(self, alpha: float) -> list[Table]:
+        return [self._coefficient_table(alpha)] if self.model.exog_names else []
+
+    def _summary_notes(self) -> list[str]:
+        return list(self.model.notes)
+
+    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """The fit and its coefficients, for printing or for HTML, LaTeX or CSV.
+
+        Parameters
+        ----------
+        title : str, optional
+        alpha : float, default 0.05
+            One minus the level of the coefficients' intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        title = f"{type(self.model).__name__} Results" if title is None else title
+        tables = [facts_table(self.summary_facts(), title), *self._summary_tables(alpha)]
+        return Summary(tables, self._summary_notes())
+
+    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
+        """Write the results to a file that `saemodels.load` opens in any later release.
+
+        The census is never saved. A write that fails leaves an older file whole.
+
+        Parameters
+        ----------
+        path : str or path
+        remove_data : bool, default False
+            Leave out the survey's records too. `summary` and `predict` still work.
+        """
+        saving.save(self, path, remove_data)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self.model).__name__} results for {self.model.endog_names}, by {self.method}>"
+        )
+
+
+class RegressionResults(Results):
+    """A fitted regression with area effects."""
+
+    converged: Any
+    sigma2_u: Any
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether the variance of the area effects is 0."""
+        return bool(self.sigma2_u == 0)
+
+    @property
+    def df_resid(self) -> int:
+        """Observations less coefficients."""
+        return int(self.nobs) - len(self.model.exog_names)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test each term of the formula, with all its columns together.
+
+        Returns
+        -------
+        DataFrame
+            The chi-square ``statistic``, its ``pvalue`` and ``df``, by term.
+        """
+        return self._wald_table({t.name: slice(t.start, t.stop) for t in self.model.design.terms})
+
+    def _summary_notes(self) -> list[str]:
+        notes = super()._summary_notes()
+        if self.on_boundary:
+            notes.append(
+                "The variance of the area effects is 0, so the regression gets all weight."
+            )
+        if not self.converged:
+            notes.append("The fit did not converge.")
+        return notes
