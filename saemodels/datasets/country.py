@@ -1,0 +1,198 @@
+"""A generated country: its census, survey, area table and true values."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Seed
+from saemodels.base.options import check_count, choose
+from saemodels.datasets import households as model
+from saemodels.datasets.sampling import draw_sample
+
+_SOURCE = "Synthetic data from saemodels.datasets.make_country: they describe no real place."
+_LAST_YEAR = 50
+
+
+def _labelled(table: pd.DataFrame) -> pd.DataFrame:
+    table.attrs["source"] = _SOURCE
+    return table
+
+
+class Country:
+    """A synthetic country in one year. `make_country` makes one.
+
+    Attributes
+    ----------
+    year : int
+        Years since the census.
+    population : DataFrame
+        Every household of this year, with what only the survey observes: ``income`` per person,
+        ``status``, ``no_insurance`` and ``food_insecure``.
+    """
+
+    def __init__(self, geography: model.Geography, seed: int, sample: int, year: int = 0) -> None:
+        self._geography, self._seed, self._sample, self.year = geography, seed, sample, year
+        self._census_year = self
+
+    def _rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, self.year, purpose])
+
+    @cached_property
+    def population(self) -> pd.DataFrame:
+        """Every household of this year, with what only the survey observes."""
+        if self.year == 0:
+            return _labelled(model.draw_households(self._geography, self._rng(0)))
+        first = self._census_year.population
+        return _labelled(model.move_on(first, self._geography, self.year, self._rng(0)))
+
+    @cached_property
+    def census(self) -> pd.DataFrame:
+        """Every household of year 0, without the columns that only the survey observes."""
+        return _labelled(self._census_year.population.drop(columns=list(model.SURVEY_ONLY)))
+
+    @cached_property
+    def survey(self) -> pd.DataFrame:
+        """This year's survey: see `draw_survey`."""
+        return self.draw_survey(rng=self._rng(1))
+
+    def draw_survey(self, *, sample: int | None = None, rng: Seed = None) -> pd.DataFrame:
+        """Draw a new survey from this year's population. The same areas are always left out.
+
+        Parameters
+        ----------
+        sample : int, optional
+            About how many households. The default is the country's.
+        rng : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            The columns of `population`; ``stratum`` (area by zone); the population counts of the
+            two stages, ``stratum_clusters`` and ``cluster_households``; the household's
+            ``weight``; and ``person_weight``, which is ``weight`` times ``members``.
+        """
+        size = self._sample if sample is None else check_count("sample", sample)
+        generator = np.random.default_rng(rng)
+        return _labelled(draw_sample(self.population, self._geography.sampled, size, generator))
+
+    @cached_property
+    def areas(self) -> pd.DataFrame:
+        """One row for each area, indexed by ``area``.
+
+        ``region``; this year's ``households``, ``population`` (people) and ``satellite`` (a count
+        of people with an error of about 3%); the census means ``urban`` and ``schooling``; and
+        from registers ``night_lights``, ``benefit_rate`` and ``rainfall``, which predicts nothing.
+        """
+        first = self._census_year.population
+        area = first["area"].to_numpy() - 1
+        table = self.truth[["households", "population"]].copy()
+        table.insert(0, "region", self._geography.region)
+        noise = np.exp(0.03 * self._rng(2).normal(size=len(table)))
+        table["satellite"] = np.round(table["population"] * noise).astype(np.int64)
+        table["urban"] = np.bincount(area, first["zone"] == "urban") / np.bincount(area)
+        table["schooling"] = np.bincount(area, first["schooling"]) / np.bincount(area)
+        return _labelled(table.assign(**self._geography.registers))
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        """The true values by area, over people: see `true_values`."""
+        return self.true_values()
+
+    @cached_property
+    def regions(self) -> pd.DataFrame:
+        """The true values by region, over people: see `true_values`."""
+        return self.true_values(by="region")
+
+    def true_values(self, *, by: str = "area", over: str = "people") -> pd.DataFrame:
+        """This year's values in the whole population.
+
+        Parameters
+        ----------
+        by : {"area", "region", "zone", "cluster"}
+        over : {"people", "households"}
+            What the means, rates and counts are of.
+
+        Returns
+        -------
+        DataFrame
+            ``households`` and ``population``; ``mean`` income, ``headcount``, ``poverty_gap``
+            and ``poverty_severity``; the rate of each deprivation; and the counts
+            ``extreme_poor``, ``poor`` (but not extremely) and ``not_poor``.
+        """
+        by = choose("by", by, ("area", "region", "zone", "cluster"))
+        people = choose("over", over, ("people", "households")) == "people"
+        units = self.population
+        group, labels = pd.factorize(units[by], sort=True)
+        members, income = units["members"].to_numpy(), units["income"].to_numpy()
+        weights = members if people else np.ones_like(members)
+        gap = np.maximum(0, 1 - income / units["poverty_line"].to_numpy())
+        means = {"mean": income, "headcount": gap > 0, "poverty_gap": gap}
+        means |= {"poverty_severity": gap**2} | {n: units[n].to_numpy() for n in model.DEPRIVATIONS}
+        table = {"households": np.bincount(group)}
+        table["population"] = np.bincount(group, members).astype(np.int64)
+        total = np.bincount(group, weights)
+        table |= {name: np.bincount(group, weights * v) / total for name, v in means.items()}
+        for status in model.STATUSES:
+            counted = weights * (units["status"] == status).to_numpy()
+            table[status] = np.bincount(group, counted).astype(np.int64)
+        return _labelled(pd.DataFrame(table, pd.Index(labels.tolist(), name=by)))
+
+    def after(self, years: int) -> "Country":
+        """The country some years later, when people have moved and poverty has drifted.
+
+        Parameters
+        ----------
+        years : int
+
+        Returns
+        -------
+        Country
+            With that year's survey, areas and truth, and the same, now stale, census.
+        """
+        year = self.year + check_count("years", years, 0)
+        if year > _LAST_YEAR:
+            raise ValueError(f"Year {year} is past the last one, {_LAST_YEAR}. Use fewer years.")
+        later = Country(self._geography, self._seed, self._sample, year)
+        later._census_year = self._census_year
+        return later
+
+    def __repr__(self) -> str:
+        return f"<Synthetic country of {len(self._geography.households):,} areas, year {self.year}>"
+
+
+def make_country(
+    *, households: int = 50_000, areas: int = 80, sample: int | None = None, rng: Seed = None
+) -> Country:
+    """Generate a synthetic country whose true values are known.
+
+    Log income follows a nested error model in ``age``, ``schooling``, ``assets``, ``members``,
+    ``zone``, ``employment`` and ``dwelling``, with standard deviations of 0.15 between areas
+    and 0.55 within them.
+
+    Parameters
+    ----------
+    households : int
+        In the census; at least 20 for each area.
+    areas : int
+        At least 4. The survey leaves out a tenth of them.
+    sample : int, optional
+        About how many households a survey has. The default is 50 for each area, up to a fifth of
+        the census. A sampled area always gets four clusters, so a small number is exceeded.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    Country
+        With ``census``, ``survey``, ``areas``, ``truth`` and ``regions``.
+    """
+    areas, households = check_count("areas", areas, 4), check_count("households", households)
+    if households < model.LEAST_PER_AREA * areas:
+        raise ValueError(
+            f"households={households:,} is too few for {areas:,} areas, which need "
+            f"{model.LEAST_PER_AREA} each. Ask for more households or fewer areas."
+        )
+    size = min(50 * areas, households // 5) if sample is None else check_count("sample", sample)
+    generator = np.random.default_rng(rng)
+    geography = model.draw_geography(households, areas, generator)
+    return Country(geography, int(generator.integers(2**63)), size)
