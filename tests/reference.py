@@ -17,7 +17,7 @@ def folder():
 
 def data(name, **options):
     """Read a table, such as ``data("milk.csv")``."""
-    return pd.read_csv(folder() / "data" / name, float_precision="round_trip", **options)
+    return pd.read_csv(folder() / "data" / name, **options)
 
 
 def case(name):

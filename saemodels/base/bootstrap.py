@@ -61,6 +61,15 @@ class Run:
             "Ask for fewer reps, areas or indicators",
         )
 
+    def check_tails(self, alpha: float, caution: Callable[[str], None]) -> None:
+        """Say so if there are too few replicates for an interval of this level."""
+        needed = int(np.ceil(2 / alpha - 1 - 1e-9))
+        if self.reps < needed:
+            caution(
+                f"{self.reps} replicates cannot reach the tails of a {100 * (1 - alpha):g}% "
+                f"interval, so it is too short. Use reps={needed} at the very least."
+            )
+
     def map(
         self,
         work: Callable[[Task], Outcome],

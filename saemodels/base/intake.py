@@ -78,18 +78,36 @@ def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: R
         raw = {name: values[keep] for name, values in raw.items()}
         options = {name: values[keep] for name, values in options.items()}
     labels = _row_labels(frame, options, rules)
-    columns = {
-        name: covariate(raw[name], f"Column {name!r}", name in right.level_columns, labels)
-        for name in right.columns
-    }
-    design = FormulaDesign(terms.rhs_termlist, columns, right)
-    exog = design.encode(columns, labels, "the data")
+    design, exog = _build(terms.rhs_termlist, right, frame, labels)
     response = terms.lhs_termlist[0].factors[0].code
     observed = np.ones(len(frame), dtype=bool)
     for name in left.columns:
         observed &= ~gaps[name][keep]
     endog = _response(response, raw, left, observed, labels)
     return Rows(endog, exog, response, design, frame, options, dropped)
+
+
+def redesign(design: Design, formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
+    """The design and matrix of another formula's right side, on rows that were read before."""
+    terms = formulas.parse(formula).rhs_termlist
+    references = formulas.resolve(terms, frame, getattr(design, "objects", {}))
+    return _build(terms, references, frame, frame.index)
+
+
+def _build(
+    terms: list[Any], references: formulas.References, frame: pd.DataFrame, labels: pd.Index
+) -> tuple[Design, Floats]:
+    columns = {
+        name: covariate(
+            column(frame, name, "the data"),
+            f"Column {name!r}",
+            name in references.level_columns,
+            labels,
+        )
+        for name in references.columns
+    }
+    design = FormulaDesign(terms, columns, references)
+    return design, design.encode(columns, labels, "the data")
 
 
 def _response(

@@ -30,8 +30,9 @@ class Errors:
 
 
 def default_mspe(predictor: Predictor) -> str:
-    """The first analytic MSPE that holds, or else the bootstrap."""
-    return next((m for m in predictor.mspe_methods if not predictor.why_not(m)), "bootstrap")
+    """The family's first analytic MSPE if that holds, or else the bootstrap."""
+    holding = (m for m in predictor.mspe_methods[:1] if not predictor.why_not(m))
+    return next(holding, predictor.default_bootstrap)
 
 
 class Pipeline:
@@ -53,7 +54,7 @@ class Pipeline:
     @cached_property
     def _unadjusted_mspe(self) -> Floats:
         method = default_mspe(self.predictor)
-        if method != "bootstrap":
+        if method in self.predictor.mspe_methods:
             return self.predictor.analytic_mspe(method, None, self.run)
         return Pipeline(self.predictor, [], None, self.run).errors().mspe
 
@@ -130,9 +131,8 @@ class Pipeline:
         assert self.point.working is not None
         on_user_scale, on_working_scale, leading = means
         bias = self.point.working.spread[0] ** 2 - leading
-        ratio = np.divide(
-            on_user_scale, on_working_scale, out=np.ones_like(bias), where=on_working_scale > 0
-        )
+        base = leading if self.point.working.relative else on_working_scale
+        ratio = np.divide(on_user_scale, base, out=np.zeros_like(bias), where=base > 0)
         return self.combine(bias * ratio, power=2)
 
     def pivot_interval(self, pivots: Floats, alpha: float, shortest: bool) -> tuple[Floats, Floats]:

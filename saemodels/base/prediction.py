@@ -11,7 +11,7 @@ from scipy import special
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
 from saemodels.base.estimates import AreaEstimates, long_table
-from saemodels.base.messages import count, few, warn
+from saemodels.base.messages import count, few
 from saemodels.base.options import choose
 from saemodels.base.pipeline import Errors, Pipeline, default_mspe
 from saemodels.base.predictor import Grouping, Predictor
@@ -57,7 +57,7 @@ class Prediction:
             mspe = choose("mspe", mspe, ("auto", *predictor.mspe_methods, *_BOOTSTRAPS))
         if mspe == "auto":
             stepped = self.request.steps and self.request.repeat_steps
-            mspe = "bootstrap" if stepped else default_mspe(predictor)
+            mspe = predictor.default_bootstrap if stepped else default_mspe(predictor)
         if interval is not None:
             interval = choose(
                 "interval", interval, ("normal", *_PIVOT_INTERVALS, *predictor.interval_methods)
@@ -124,12 +124,7 @@ class Prediction:
 
     def _bootstrap_interval(self) -> tuple[Floats, Floats]:
         alpha, pipeline = self.request.alpha, self._pivot_pipeline
-        needed = int(np.ceil(2 / alpha - 1 - 1e-9))
-        if self.run.reps < needed:
-            self._caution(
-                f"{self.run.reps} replicates cannot reach the tails of a {100 * (1 - alpha):g}% "
-                f"interval, so it is too short. Use reps={needed} at the very least."
-            )
+        self.run.check_tails(alpha, self.report.caution)
         shared = pipeline is self.judged and self.mspe_method in _BOOTSTRAPS
         pivots = (self._errors if shared else pipeline.errors(pivots=True)).pivots
         assert pivots is not None
@@ -137,10 +132,6 @@ class Prediction:
         spaced = ((np.arange(kept) + 0.5) * self.run.reps / kept).astype(int)
         self.pivots = pivots[..., spaced].reshape(-1, kept).astype(np.float32)
         return pipeline.pivot_interval(pivots, alpha, self.interval_method == "bootstrap-shortest")
-
-    def _caution(self, message: str) -> None:
-        warn(message)
-        self.report.note(message)
 
     def estimates(self, results: Any) -> AreaEstimates:
         """Compute and label everything."""
@@ -152,7 +143,7 @@ class Prediction:
             lower, upper = cells.clip(lower), cells.clip(upper)
         unknown = ~np.isfinite(mspe).all(axis=1)
         if self.mspe_method and unknown.any():
-            self._caution(f"The MSPE is not finite for {few(areas[unknown])}.")
+            self.report.caution(f"The MSPE is not finite for {few(areas[unknown])}.")
         values = {"estimate": estimate, "mspe": mspe, "lower": lower, "upper": upper}
         values |= self._direct()
         if self.request.steps:
@@ -245,4 +236,5 @@ def _grouped(predictor: Predictor, request: Request) -> tuple[Predictor, Groupin
             f"A group's {few(cells.columns[~additive])} is no mean of its areas' values. Ask for "
             "it apart, with by= naming a census column, and without steps or size."
         )
+    predictor.aggregated = True
     return predictor, predictor.grouping(request.by, request.size)

@@ -16,7 +16,7 @@ from saemodels.base.arrays import Bools, Floats
 from saemodels.base.bootstrap import Run
 from saemodels.base.columns import column, describe, empty_rows, is_missing, numeric, per_row
 from saemodels.base.labels import locate_labels, match_labels, sorted_labels, unique_labels
-from saemodels.base.messages import few
+from saemodels.base.messages import few, warn
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,8 @@ class WorkingScale:
     direct_se: Floats | None = None
     forward: Callable[[Floats], Floats] = _unchanged
     inverse: Callable[[Floats], Floats] = _unchanged
+    #: Whether ``spread`` is known only up to a factor for each cell.
+    relative: bool = False
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,11 @@ class Report:
         if text not in self.notes:
             self.notes.append(text)
 
+    def caution(self, text: str) -> None:
+        """Warn, and keep the warning with the estimates."""
+        warn(text)
+        self.note(text)
+
 
 class Predictor:
     """One request for estimates from one fit.
@@ -123,11 +130,15 @@ class Predictor:
 
     cells: Cells
     default_reps = 500
+    #: What ``mspe="auto"`` means where no analytic MSPE holds.
+    default_bootstrap = "bootstrap"
     #: Whether `point` itself draws random numbers, so that the seed is worth recording.
     random = False
-    #: The family's own methods. The first MSPE that holds is the default.
+    #: The family's own methods. The first MSPE is the default, where it holds.
     mspe_methods: tuple[str, ...] = ()
     interval_methods: tuple[str, ...] = ()
+    #: Set by the pipeline when it will aggregate the areas, for `why_not` to consider.
+    aggregated = False
     #: One row for each area, in which ``by`` and ``size`` may name columns.
     area_data: pd.DataFrame | None = None
 

@@ -44,7 +44,7 @@ class Results(Inference, Saveable):
         """Schwarz's criterion, from `llf`."""
         return float(-2 * self.llf + np.log(self.nobs) * self.k_params)
 
-    def _predictor(self, exog: Any, *args: Any, **options: Any) -> Predictor:
+    def _predictor(self, *exog: Any, **options: Any) -> Predictor:
         """The predictor for ``exog``. Its keyword-only arguments are the family's options."""
         raise NotImplementedError
 

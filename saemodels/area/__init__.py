@@ -1,0 +1,7 @@
+"""Area-level models."""
+
+from saemodels.area.fit import AreaDraw, AreaFit, AreaPrediction
+from saemodels.area.model import FayHerriot
+from saemodels.area.results import FayHerriotResults
+
+__all__ = ["AreaDraw", "AreaFit", "AreaPrediction", "FayHerriot", "FayHerriotResults"]

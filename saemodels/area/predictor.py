@@ -1,0 +1,322 @@
+"""Fay-Herriot's part of the prediction pipeline."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from saemodels.area import intervals, mspe
+from saemodels.area.blup import spread_out
+from saemodels.area.fit import AreaFit, AreaPrediction
+from saemodels.area.gls import quadratic_forms
+from saemodels.area.other_areas import extend
+from saemodels.area.refits import HOOKS, changed_hooks, pivot_spread, refits
+from saemodels.area.scales import user_mspe
+from saemodels.area.variance import ADJUSTED
+from saemodels.base.arrays import Floats
+from saemodels.base.bootstrap import Run
+from saemodels.base.messages import few
+from saemodels.base.options import choose
+from saemodels.base.pipeline import Pipeline, order_statistic, pivot_quantiles
+from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
+from saemodels.base.transforms import Identity, Log
+
+if TYPE_CHECKING:
+    from saemodels.area.model import FayHerriot
+
+
+class AreaPredictor(Predictor):
+    """Works on all the model's areas, and hands on those that were asked for."""
+
+    default_reps = 1000
+
+    def __init__(
+        self,
+        model: "FayHerriot",
+        fit: AreaFit,
+        prediction: AreaPrediction,
+        exog: Any,
+        backtransform: str,
+    ) -> None:
+        super().__init__()
+        self.model, self.fit, self.prediction = model, fit, prediction
+        self.rows: Any = slice(None)
+        areas, self.area_data = model.areas, model.area_data
+        if exog is not None:
+            self.model, self.rows, areas, self.area_data = extend(model, exog)
+            if self.model is not model:
+                self.prediction = self._with_new_areas(prediction)
+        self.cells = Cells(areas, None, self.model.in_sample[self.rows], *model.bounds)
+        self.mspe_methods, self.interval_methods = model.mspe_methods, model.interval_methods
+        self.transform = self.model.transform
+        self.backtransform = choose(
+            "backtransform", backtransform, ("bias-corrected", "naive", "crude")
+        )
+        if self.backtransform == "crude" and (
+            not isinstance(self.transform, Log) or changed_hooks(model)
+        ):
+            raise ValueError(
+                'backtransform="crude" is for the plain model under log. Use "bias-corrected".'
+            )
+        if not isinstance(self.transform, Identity):
+            self.report.settings["backtransform"] = self.backtransform
+        if fit.sigma2_u == 0:
+            self.report.note("The variance of the area effects is 0, so the MSPE may be too small.")
+        self._model_mspe: dict[str, Floats] = {}
+
+    def _with_new_areas(self, known: AreaPrediction) -> AreaPrediction:
+        model = self.model
+        if model.endog is not None or changed_hooks(model, hooks=("predict_areas",)):
+            return model.predict_areas(self.fit, model._data())
+        # An unsampled area's prediction does not depend on the removed direct estimates.
+        prediction = model.predict_areas(self.fit, np.zeros(len(model.exog)))
+        prediction.mean[: len(known.mean)] = known.mean
+        return prediction
+
+    def _pick(self, values: Floats) -> Floats:
+        return values[..., self.rows, None]
+
+    def _on_picked(self, function: Callable[[Floats], Floats], values: Floats) -> Floats:
+        """Apply a function of all areas, since a transform may differ by area."""
+        if isinstance(self.rows, slice):
+            return function(values[..., 0])[..., None]
+        full = np.full((*values.shape[:-2], len(self.model.areas)), np.nan)
+        full[..., self.rows] = values[..., 0]
+        return self._pick(function(full))
+
+    def _inverse(self, values: Floats) -> Floats:
+        original = self.transform.inverse(values)
+        return (
+            original
+            if self.model.bounds == self.transform.bounds
+            else np.clip(original, *self.model.bounds)
+        )
+
+    def _estimate(
+        self, mean: Floats, variance: Floats, sigma2_u: Any, cov_params: Floats
+    ) -> Floats:
+        if self.backtransform == "naive" or isinstance(self.transform, Identity):
+            return self._inverse(mean)
+        if self.backtransform == "crude":
+            variance = mspe.expansion(self.model, self.fit.method, sigma2_u, cov_params).mspe
+        return np.clip(self.transform.expectation(mean, variance), *self.model.bounds)
+
+    def _real_estimate(self) -> Floats:
+        return self._estimate(
+            self.prediction.mean, self.prediction.variance, self.fit.sigma2_u, self.fit.cov_params
+        )
+
+    def _working(
+        self, mean: Floats, spread: Floats, endog: Floats | None, truth: Floats | None
+    ) -> WorkingScale:
+        in_sample = self.model.in_sample
+        return WorkingScale(
+            self._pick(mean),
+            self._pick(spread),
+            None if truth is None else self._pick(truth),
+            None if endog is None else self._pick(spread_out(endog, in_sample)),
+            self._pick(spread_out(np.sqrt(self.model.sampling_var), in_sample)),
+            partial(self._on_picked, self.transform.forward),
+            partial(self._on_picked, self._inverse),
+        )
+
+    def point(self, run: Run) -> Draws:
+        model, prediction = self.model, self.prediction
+        spread = pivot_spread(model, self.fit, prediction)
+        estimate = self._pick(self._real_estimate()[None])
+        if model.endog is None:
+            return Draws(
+                estimate, working=self._working(prediction.mean[None], spread[None], None, None)
+            )
+        error = np.sqrt(np.where(model.direct_var > 0, model.direct_var, np.nan))
+        working = self._working(prediction.mean[None], spread[None], model.endog[None], None)
+        return Draws(
+            estimate, None, self._pick(model.direct[None]), self._pick(error[None]), working
+        )
+
+    def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
+        for block in refits(self.model, self.fit, run, 0):
+            estimate = self._estimate(block.mean, block.variance, block.sigma2_u, block.cov_params)
+            truth, survey = self._inverse(block.truth), None
+            if direct:
+                # Linear in the error, because a survey is unbiased on the user's scale.
+                error = spread_out(block.endog, self.model.in_sample) - block.truth
+                survey = self._pick(truth + self.transform.slope(block.truth) * error)
+            working = self._working(
+                block.mean, block.spread, block.endog if direct else None, block.truth
+            )
+            yield Draws(self._pick(estimate), self._pick(truth), survey, None, working)
+
+    def why_not(self, method: str) -> str | None:
+        model = self.model
+        if method in ("direct", *intervals.RESAMPLED):
+            return None
+        if model.fixed and method in ("morris", "yl", "yl-ols"):
+            return (
+                'it allows for an estimated variance, and this one is fixed. Use "normal" or "cox".'
+            )
+        is_mspe = method in self.mspe_methods
+        hook = "analytic_mspe" if is_mspe else "analytic_interval"
+        # These take the variance as they find it, whichever estimator gave it.
+        hooks = HOOKS[1:] if method in ("jackknife", "weighted-jackknife", "cox") else HOOKS
+        if changed := changed_hooks(model, hook, hooks):
+            return f'{type(model).__name__} overrides {" and ".join(changed)}. Use "bootstrap".'
+        if (
+            is_mspe
+            and self.aggregated
+            and (method != "prasad-rao" or changed_hooks(model, hooks=(hook,)))
+        ):
+            return 'it lacks the covariances between areas that by= needs. Use "bootstrap".'
+        return None
+
+    def _mspe_on_model_scale(self, method: str, run: Run) -> Floats:
+        if method not in self._model_mspe:
+            model = self.model
+            if changed_hooks(model, hooks=("analytic_mspe",)):
+                values = model.analytic_mspe(self.fit, model._data(), method)
+            else:
+                endog = model.endog if method == "prasad-rao" else model._data()
+                values = mspe.analytic(
+                    model,
+                    self.fit,
+                    endog,
+                    method,
+                    partial(run.map, label=method, prefer="processes"),
+                )
+            self._model_mspe[method] = values
+        return self._model_mspe[method]
+
+    def analytic_mspe(self, method: str, grouping: Grouping | None, run: Run) -> Floats:
+        model, fit, mean = self.model, self.fit, self.prediction.mean
+        plain = method == "prasad-rao" and not changed_hooks(model, hooks=("analytic_mspe",))
+        if plain and isinstance(self.transform, Log) and self.backtransform == "bias-corrected":
+            parts = mspe.expansion(model, fit.method, fit.sigma2_u, fit.cov_params)
+            values = parts.lognormal_mspe(model.area_exog @ fit.params)
+        else:
+            scaled = self._mspe_on_model_scale(method, run)
+            values = user_mspe(
+                self.transform, self.backtransform, self._real_estimate(), mean, scaled
+            )
+        if grouping is None:
+            return self._pick(values)
+        # Areas share the error in the coefficients, and to second order nothing else.
+        loadings = (
+            (self.transform.slope(mean) * self.prediction.shrinkage)[:, None] * model.area_exog
+        )[self.rows]
+        own = np.maximum(values[self.rows] - quadratic_forms(loadings, fit.cov_params), 0)
+        shared = quadratic_forms(grouping.combine(loadings), fit.cov_params)
+        return grouping.combine(own[:, None], power=2) + shared[:, None]
+
+    def _ends(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        low, high = self._pick(self._inverse(low)), self._pick(self._inverse(high))
+        return np.minimum(low, high), np.maximum(low, high)
+
+    def normal_interval(self, mspe_method: str, z: float, run: Run) -> tuple[Floats, Floats]:
+        reach = z * np.sqrt(self._mspe_on_model_scale(mspe_method, run))
+        return self._ends(self.prediction.mean - reach, self.prediction.mean + reach)
+
+    def for_pivots(self, run: Run) -> "AreaPredictor":
+        model, positive = self.model, self
+        if self.fit.method not in ADJUSTED and not model.fixed and "amrl" in model.methods:
+            positive = copy.copy(self)
+            positive.fit = model._estimate(model._data(), "amrl")
+            positive.prediction = model.predict_areas(positive.fit, model._data())
+            positive._model_mspe = {}
+            self.report.note(
+                f"The intervals rest on amrl, because {self.fit.method} can give a variance of 0."
+            )
+        if positive.fit.sigma2_u == 0:
+            if "params" in model.fixed:
+                raise ValueError("With sigma2_u=0 and fixed params, nothing is uncertain.")
+            self.report.caution(
+                "With a variance of 0 the intervals leave out the area effects, and are too short."
+            )
+        return positive
+
+    def interval(self, method: str, alpha: float, run: Run) -> tuple[Floats, Floats]:
+        source = self.for_pivots(run) if method in ("corrected", *intervals.RESAMPLED) else self
+        if method in intervals.RESAMPLED:
+            self.report.settings |= {"reps": run.reps, "rng": run.seed}
+            run.check_tails(alpha, self.report.caution)
+            lower, upper = (
+                source._calibrated(alpha, run)
+                if method == "cox-calibrated"
+                else source._synthetic(alpha, run)
+            )
+        else:
+            if method == "corrected" and source.fit.sigma2_u == 0:
+                raise ValueError('"corrected" intervals need a variance above 0. Use "normal".')
+            hook = intervals.analytic if method == "direct" else type(self.model).analytic_interval
+            lower, upper = self._ends(
+                *hook(self.model, source.fit, self.model._data(), method, alpha)
+            )
+        if method == "cox" and self.fit.sigma2_u == 0:
+            self.report.caution(
+                'With a variance of 0, "cox" intervals have no length. Use "yl" or "bootstrap".'
+            )
+        absent, sampled = np.isnan(lower[:, 0]), self.cells.in_sample
+        for which, kind, other in (
+            (~sampled, "unsampled", "synthetic"),
+            (sampled, "high-leverage", "bootstrap"),
+        ):
+            if (absent & which).any():
+                self.report.caution(
+                    f"{method!r} intervals do not exist for the {kind} areas "
+                    f"{few(self.cells.areas[absent & which])}, which get NaN. {other!r} intervals do."
+                )
+        return lower, upper
+
+    def _calibrated(self, alpha: float, run: Run) -> tuple[Floats, Floats]:
+        pipeline = Pipeline(self, [], None, run)
+        pivots, scale = pipeline.errors(pivots=True).pivots, pipeline.point.working
+        assert pivots is not None and scale is not None
+        reach = order_statistic(np.sort(np.abs(pivots)), 1 - alpha) * scale.spread[0]
+        low, high = (scale.inverse(scale.centre[0] + sign * reach) for sign in (-1, 1))
+        return np.minimum(low, high), np.maximum(low, high)
+
+    def _synthetic(self, alpha: float, run: Run) -> tuple[Floats, Floats]:
+        """Each area's bootstrap interval from the fit that leaves it out."""
+        model, endog = self.model, self.model._data()
+        wanted = np.zeros(len(model.areas), dtype=bool)
+        wanted[self.rows] = True
+        ends = np.full((2, len(wanted)), np.nan)
+        if (unsampled := wanted & ~model.in_sample).any():
+            ends[:, unsampled] = _pivot_ends(model, self.fit, endog, unsampled, alpha, run, 0)
+        possible = ~model.areas.isin(mspe.indispensable(model))
+        tasks = np.flatnonzero((wanted & possible)[model.in_sample])
+        areas, alone = (
+            np.flatnonzero(model.in_sample),
+            dataclasses.replace(run, n_jobs=1, progress=False),
+        )
+        keys, method = model._draw_order[1], self.fit.method
+
+        def leave_out(position: int) -> Floats:
+            rest, others = model._without(position), np.delete(endog, position)
+            fit = rest._estimate(others, method)
+            return _pivot_ends(
+                rest, fit, others, [areas[position]], alpha, alone, 1, int(keys[position])
+            )
+
+        for position, found in zip(
+            tasks, run.map(leave_out, list(tasks), "synthetic", "processes"), strict=True
+        ):
+            ends[:, areas[position]] = found[:, 0]
+        return self._ends(*ends)
+
+
+def _pivot_ends(
+    model: "FayHerriot", fit: AreaFit, endog: Floats, areas: Any, alpha: float, run: Run, *key: int
+) -> Floats:
+    prediction = model.predict_areas(fit, endog)
+    run.check_memory(len(prediction.mean[areas]))
+    pivots = [
+        (block.truth[:, areas] - block.mean[:, areas]) / block.spread[:, areas]
+        for block in refits(model, fit, run, *key)
+    ]
+    quantiles = pivot_quantiles(np.sort(np.concatenate(pivots).T), alpha, shortest=False)
+    return (
+        prediction.mean[areas] + np.array(quantiles) * pivot_spread(model, fit, prediction)[areas]
+    )

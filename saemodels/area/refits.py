@@ -1,0 +1,127 @@
+"""Bootstrap refits on the model's scale: in blocks, or one by one through a subclass's hooks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from saemodels.area.blup import blup
+from saemodels.area.fit import AreaFit, AreaPrediction
+from saemodels.area.gls import quadratic_forms
+from saemodels.base.arrays import Floats
+from saemodels.base.bootstrap import Run
+
+if TYPE_CHECKING:
+    from saemodels.area.model import FayHerriot
+
+#: The hooks that define the model and its predictor.
+HOOKS = ("estimate_variance", "estimate", "predict_areas", "simulate_effects", "simulate")
+
+_BLOCK_VALUES = 2**16
+_STREAM_REPS = 50
+
+
+@dataclass(frozen=True)
+class Refits:
+    """A block of replicates. ``spread`` is the denominator of the pivot."""
+
+    truth: Floats
+    endog: Floats
+    mean: Floats
+    variance: Floats
+    spread: Floats
+    sigma2_u: Floats
+    cov_params: Floats
+
+
+def changed_hooks(
+    model: "FayHerriot", since: str = "fit", hooks: tuple[str, ...] = HOOKS
+) -> list[str]:
+    """The hooks that were overridden after the class that defines the method ``since``."""
+    owners = [cls for cls in type(model).__mro__ if since in vars(cls)]
+    return model._overrides(owners[-1] if since == "fit" else owners[0], *hooks)
+
+
+def pivot_spread(model: "FayHerriot", fit: AreaFit, prediction: AreaPrediction) -> Floats:
+    """Root g1. Where that can vanish, g2 is added to keep the pivot finite."""
+    if prediction.variance.all() and not changed_hooks(model, hooks=("estimate", "predict_areas")):
+        return np.sqrt(prediction.variance)
+    g2 = prediction.shrinkage**2 * quadratic_forms(model.area_exog, fit.cov_params)
+    return np.sqrt(prediction.variance + g2)
+
+
+def refits(model: "FayHerriot", fit: AreaFit, run: Run, *key: int) -> Iterator[Refits]:
+    """Simulate from a fit and refit, ``run.reps`` times. Both paths take the same draws."""
+    block = max(1, _BLOCK_VALUES // len(model.areas))
+    streams = run.blocks(min(block, _STREAM_REPS))
+    if changed_hooks(model):
+        return run.map(
+            lambda stream: _through_hooks(model, fit, run.stream(*key, stream[0]), stream[1]),
+            streams,
+            prefer="processes",
+        )
+    batch = _Batch(model, fit)
+    together = max(1, block // _STREAM_REPS)
+    tasks = [streams[start : start + together] for start in range(0, len(streams), together)]
+    return run.map(lambda task: batch([(run.stream(*key, n), reps) for n, reps in task]), tasks)
+
+
+def _through_hooks(
+    model: "FayHerriot", fit: AreaFit, rng: np.random.Generator, reps: int
+) -> Refits:
+    replicates = []
+    for _ in range(reps):
+        draw = model.simulate(fit, rng)
+        replica = model if draw.area_exog is None else model._with_exog(draw.area_exog)
+        refit = replica._estimate(draw.endog.copy(), fit.method)
+        prediction = replica.predict_areas(refit, draw.endog.copy())
+        spread = pivot_spread(replica, refit, prediction)
+        replicates.append(
+            Refits(
+                draw.truth,
+                draw.endog,
+                prediction.mean,
+                prediction.variance,
+                spread,
+                np.asarray(refit.sigma2_u),
+                refit.cov_params,
+            )
+        )
+    return Refits(*(np.array([getattr(one, f.name) for one in replicates]) for f in fields(Refits)))
+
+
+class _Batch:
+    """The default hooks, for many replicates at once."""
+
+    def __init__(self, model: "FayHerriot", fit: AreaFit) -> None:
+        self.model, self.fit = model, fit
+        self.estimator = None if model.fixed else model._estimator(fit.method)
+        self.synthetic = model.area_exog @ fit.params
+        self.order = model._draw_order
+
+    def __call__(self, streams: list[tuple[np.random.Generator, int]]) -> Refits:
+        model, fit, areas = self.model, self.fit, len(self.synthetic)
+        noise = np.concatenate(
+            [rng.standard_normal((reps, areas + len(model.exog))) for rng, reps in streams]
+        )
+        truth = self.synthetic + np.sqrt(fit.sigma2_u) * noise.take(self.order[0], axis=1)
+        endog = np.sqrt(model.sampling_var) * noise.take(areas + self.order[1], axis=1)
+        endog += truth if model.in_sample.all() else truth[:, model.in_sample]
+        sigma2_u = (
+            np.full(len(truth), fit.sigma2_u) if self.estimator is None else self.estimator(endog)
+        )
+        if "params" in model.fixed:
+            synthetic, cov_params = self.synthetic, np.zeros((len(truth), *fit.cov_params.shape))
+        else:
+            regression = model._regression
+            weighted = regression.solve(endog, sigma2_u)
+            synthetic = regression.params(weighted) @ model.area_exog.T
+            cov_params = regression.cov_params(weighted)
+        prediction = blup(synthetic, sigma2_u, endog, model.sampling_var, model.in_sample)
+        spread = np.sqrt(prediction.variance)
+        if (flat := sigma2_u == 0).any():
+            spread[flat] = np.sqrt(quadratic_forms(model.area_exog, cov_params[flat]))
+        return Refits(
+            truth, endog, prediction.mean, prediction.variance, spread, sigma2_u, cov_params
+        )

@@ -1,0 +1,182 @@
+"""A fitted Fay-Herriot model."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.area import mspe
+from saemodels.area.diagnostics import area_diagnostics, standardized
+from saemodels.area.fit import AreaFit
+from saemodels.area.predictor import AreaPredictor
+from saemodels.area.refits import changed_hooks
+from saemodels.area.variance import METHODS
+from saemodels.base.arrays import Floats
+from saemodels.base.diagnostics import Diagnostics
+from saemodels.base.records import saveable
+from saemodels.base.results import RegressionResults
+
+if TYPE_CHECKING:
+    from saemodels.area.model import FayHerriot
+
+
+@saveable("FayHerriotResults")
+class FayHerriotResults(RegressionResults):
+    """What `FayHerriot.fit` returns.
+
+    `get_prediction`, `predict`, `mspe` and `intervals` take one option of this model's own:
+    ``backtransform``, which is "bias-corrected" (the default), "naive", or under log "crude".
+
+    The MSPE methods are "prasad-rao", "jackknife", "weighted-jackknife", "bootstrap" and
+    "bootstrap-corrected". The interval methods are "normal", "direct", "cox", "cox-calibrated",
+    "morris", "corrected", "bootstrap", "bootstrap-shortest", "yl", "yl-ols" and "synthetic".
+
+    Attributes
+    ----------
+    model : FayHerriot
+    fit : AreaFit
+        The estimates, as the model's hooks take them.
+    llf : float
+        The ordinary log-likelihood at the estimates, whatever the method.
+    llf_restricted : float
+        The restricted one. NaN for a variant that has none.
+    """
+
+    def __init__(self, model: "FayHerriot", fit: AreaFit, fixed: dict[str, Any]) -> None:
+        self.model, self.fit, self.fixed = model, fit, fixed
+        self.method, self.sigma2_u, self.converged = (
+            fit.method,
+            float(fit.sigma2_u),
+            bool(fit.converged),
+        )
+        self.nobs = len(model.exog)
+        self.k_params = (
+            len(fit.extra) + ("sigma2_u" not in fixed) + len(fit.params) * ("params" not in fixed)
+        )
+        self.prediction = model.predict_areas(fit, model._data())
+        self.llf = float(model.loglike(fit, model._data()))
+        self.llf_restricted = np.nan
+        if "params" not in fixed and fit.method in METHODS:
+            self.llf_restricted = self.llf + np.linalg.slogdet(2 * np.pi * fit.cov_params)[1] / 2
+
+    def __getattr__(self, name: str) -> Any:
+        if "fit" in vars(self) and name in self.fit.extra:
+            return self.fit.extra[name]
+        return object.__getattribute__(self, name)
+
+    @cached_property
+    def _held_model(self) -> "FayHerriot":
+        return self.model._replace(fixed=self.fixed) if self.fixed else self.model
+
+    def _coefficients(self) -> tuple[Floats, Floats]:
+        return self.fit.params, self.fit.cov_params
+
+    def _predictor(self, exog: Any, *, backtransform: str = "bias-corrected") -> AreaPredictor:
+        return AreaPredictor(self._held_model, self.fit, self.prediction, exog, backtransform)
+
+    def _by_area(self, values: Floats, name: str) -> pd.Series:
+        areas = self.model.areas
+        return pd.Series(
+            values,
+            areas if len(values) == len(areas) else areas[self.model.in_sample],
+            name=name,
+            copy=True,
+        )
+
+    @property
+    def kic(self) -> float:
+        """Kullback's criterion, which charges 3 for each parameter."""
+        return float(-2 * self.llf + 3 * self.k_params)
+
+    @property
+    def eblup(self) -> pd.Series:
+        """Each area's prediction, on the model's scale."""
+        return self._by_area(self.prediction.mean, "eblup")
+
+    @property
+    def random_effects(self) -> pd.Series:
+        """Each area's predicted effect."""
+        return self._by_area(
+            self.prediction.mean - self.model.area_exog @ self.fit.params, "random_effects"
+        )
+
+    @property
+    def shrinkage(self) -> pd.Series:
+        """Each area's weight on the regression, which is 1 if it is unsampled."""
+        return self._by_area(self.prediction.shrinkage, "shrinkage")
+
+    @property
+    def sigma2_e(self) -> pd.Series:
+        """The sampled areas' sampling variances, on the model's scale."""
+        return self._by_area(self.model.sampling_var, "sigma2_e")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The sampled areas' predictions with their effects, as in ``MixedLM``."""
+        return self._by_area(self.prediction.mean[self.model.in_sample], "fittedvalues")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The direct estimates less `fittedvalues`, on the model's scale."""
+        return self._by_area(
+            self.model._data() - self.prediction.mean[self.model.in_sample], "resid"
+        )
+
+    @property
+    def resid_standardized(self) -> pd.Series:
+        """`resid` over its standard deviation."""
+        return self._by_area(standardized(self)[0], "resid_standardized")
+
+    @property
+    def effects_standardized(self) -> pd.Series:
+        """The sampled areas' `random_effects` over their standard deviations."""
+        return self._by_area(standardized(self)[1], "effects_standardized")
+
+    def mspe_components(self) -> pd.DataFrame:
+        """The parts of the Prasad-Rao MSPE, on the model's scale.
+
+        Returns
+        -------
+        DataFrame
+            By area: ``g1`` (the area effect), ``g2`` (the coefficients), ``g3`` (the variance),
+            ``bias`` (what the variance estimator's bias adds to g1), and ``mspe``, which is
+            g1 + g2 + 2 g3 - bias unless that would remove most of g1.
+        """
+        if changed := changed_hooks(self.model):
+            raise ValueError(
+                f"These parts do not hold for {type(self.model).__name__}, which overrides "
+                f'{" and ".join(changed)}. Use mspe("bootstrap").'
+            )
+        parts = mspe.expansion(self._held_model, self.method, self.sigma2_u, self.fit.cov_params)
+        bias = parts.bias * parts.shrinkage**2
+        values = {"g1": parts.g1, "g2": parts.g2, "g3": parts.g3, "bias": bias, "mspe": parts.mspe}
+        return pd.DataFrame(values, self.model.areas)
+
+    def diagnostics(self) -> Diagnostics:
+        """Checks of the model's assumptions, on the model's scale.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return area_diagnostics(self)
+
+    def summary_facts(self) -> dict[str, Any]:
+        model = self.model
+        return {
+            "Dep. Variable": model.endog_names,
+            "Model": type(model).__name__,
+            "Method": "fixed" if self.fixed else self.method.upper(),
+            "Transform": model.transform.name,
+            "Sampled areas": self.nobs,
+            "Unsampled areas": len(model.areas) - self.nobs,
+            "Converged": self.converged,
+            "sigma2_u": self.sigma2_u,
+            **self.fit.extra,
+            "Mean shrinkage": self.prediction.shrinkage[model.in_sample].mean(),
+            "Log-Likelihood": self.llf,
+            "Restricted log-lik.": self.llf_restricted,
+            "AIC": self.aic,
+            "BIC": self.bic,
+        }

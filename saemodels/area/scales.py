@@ -1,0 +1,112 @@
+"""Between the user's scale and the model's: sampling variances in, estimates and MSPE out."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Bools, Floats
+from saemodels.base.columns import column, describe, numeric
+from saemodels.base.messages import few
+from saemodels.base.transforms import Arcsine, BaseTransform, Identity, Log, Logit, Transform
+
+SHORTHANDS = {"log": Log, "logit": Logit, "arcsine": Arcsine}
+
+# Rounding leaves such a variance where the formula gives 0, as in an area with one cluster.
+_NEGLIGIBLE = 1e-14
+
+
+def transform_args(transform: BaseTransform, frame: pd.DataFrame, areas: pd.Index) -> list[Floats]:
+    """The columns that a transform which differs by area reads."""
+    values = []
+    for name in transform.args if isinstance(transform, Transform) else ():
+        values.append(numeric(column(frame, name, "the area data"), f"Column {name!r}", areas))
+        if np.isnan(values[-1]).any():
+            raise ValueError(
+                f"The transform needs {name!r} for every area, sampled or not, and it is missing "
+                f"for {few(areas[np.isnan(values[-1])])}. Fill it in."
+            )
+    return values
+
+
+def sampling_variances(
+    direct: Floats,
+    options: dict[str, pd.Series],
+    transform: BaseTransform,
+    areas: pd.Index,
+    response: str,
+) -> tuple[Floats, Floats]:
+    """The sampling variances on the user's scale and on the model's, NaN where unsampled."""
+    sampled = ~np.isnan(direct)
+    given = {
+        name: np.where(
+            sampled, numeric(options[name], describe(options[name], name), areas), np.nan
+        )
+        for name in ("sampling_var", "effective_n")
+        if name in options
+    }
+    arcsine = isinstance(transform, Arcsine)
+    if not given or (len(given) == 2 and not arcsine):
+        raise ValueError(
+            "Give the precision of the direct estimates in one way: sampling_var= (squared "
+            "standard errors), or for rates effective_n= (sample sizes over design effects)."
+        )
+    source = "effective_n" if "effective_n" in given else "sampling_var"
+    outside = (direct < 0) | (direct > 1)
+    if source == "effective_n" and outside.any():
+        raise ValueError(
+            f"With effective_n the response {response} is a rate, and it lies outside [0, 1] in "
+            f"{few(areas[outside])}, with values {few(direct[outside])}. Divide percentages by 100."
+        )
+    transform.check(direct, f"The response {response}", areas)
+    _check_positive(given[source], sampled, describe(options[source], source), areas)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = (
+            given["sampling_var"]
+            if "sampling_var" in given
+            else direct * (1 - direct) / given[source]
+        )
+        if arcsine and source == "effective_n":
+            return variance, 1 / (4 * given[source])
+        scaled = variance * transform.derivative(direct) ** 2
+    invalid = sampled & ~(np.isfinite(scaled) & (scaled > 0))
+    if invalid.any():
+        raise ValueError(
+            f"The sampling variance is 0 or undefined on the model's scale in {few(areas[invalid])}, "
+            f"where {response} is {few(direct[invalid])}. For rates of exactly 0 or 1, use "
+            'transform="arcsine" with effective_n=.'
+        )
+    return variance, scaled
+
+
+def _check_positive(values: Floats, sampled: Bools, what: str, areas: pd.Index) -> None:
+    positive = values[values > 0]
+    least = _NEGLIGIBLE * np.median(positive) if len(positive) else 0
+    invalid = sampled & ~(values > least)
+    if invalid.any():
+        raise ValueError(
+            f"{what} is zero, negative or missing in {few(areas[invalid])}, with values "
+            f"{few(values[invalid])}. Smooth the variances (see saemodels.survey), use "
+            'transform="arcsine" with a pooled effective_n for rates, or blank the response of '
+            "those areas to predict them as unsampled."
+        )
+
+
+def user_mspe(
+    transform: BaseTransform, backtransform: str, estimate: Any, mean: Floats, mspe: Floats
+) -> Floats:
+    """Carry an MSPE from the model's scale to the user's."""
+    if isinstance(transform, Identity):
+        return mspe
+    if backtransform == "crude":
+        return transform.slope(mean + mspe / 2) ** 2 * mspe
+    with np.errstate(divide="ignore"):
+        truncated = transform.forward(transform.inverse(mean))
+    integrated = transform.squared_error(
+        estimate, np.where(np.isfinite(truncated), truncated, mean), mspe
+    )
+    if backtransform == "bias-corrected":
+        return integrated
+    # The delta method collapses where the inverse is flat, as at a rate of 0 or 1.
+    linear = transform.slope(mean) ** 2 * mspe
+    return np.where(linear < integrated / 10, integrated, linear)
