@@ -129,7 +129,7 @@ class Country:
         gap = np.maximum(0, 1 - income / units["poverty_line"].to_numpy())
         means = {"mean": income, "headcount": gap > 0, "poverty_gap": gap}
         means |= {"poverty_severity": gap**2} | {n: units[n].to_numpy() for n in model.DEPRIVATIONS}
-        table = {"households": np.bincount(group)}
+        table: dict[str, np.ndarray] = {"households": np.bincount(group)}
         table["population"] = np.bincount(group, members).astype(np.int64)
         total = np.bincount(group, weights)
         table |= {name: np.bincount(group, weights * v) / total for name, v in means.items()}

@@ -1,0 +1,231 @@
+"""From a frame and the options that describe its design, to checked arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.base.columns import as_frame, describe, empty_rows, has_column, numeric, per_row
+from saemodels.base.labels import factorize_labels, sorted_labels
+from saemodels.base.messages import DataWarning, count, few, warn
+from saemodels.base.model import source_notes
+from saemodels.base.options import choose
+from saemodels.survey.variance import Design, Domains, Stage, cross, ratio
+
+
+class Survey:
+    """The rows of a survey, less the wholly empty ones, from which per-row options are read."""
+
+    def __init__(self, data: Any) -> None:
+        self.frame = as_frame(data, "The data")
+        self.filled = ~empty_rows(self.frame)
+        if not self.filled.any():
+            raise ValueError("The data have no rows. Check that the file was read as meant.")
+        self.index = self.frame.index[self.filled]
+        self.notes = source_notes(self.frame)
+
+    def series(self, option: Any, name: str) -> pd.Series:
+        if isinstance(option, int) and has_column(self.frame, option):
+            option = self.frame[option]
+        values = per_row(option, self.frame, name)
+        return values if self.filled.all() else values[self.filled]
+
+    def numbers(self, option: Any, name: str) -> Floats:
+        return numeric(self.series(option, name), describe(option, name))
+
+    def labels(self, option: Any, name: str) -> tuple[Ints, pd.Index]:
+        """Sorted labels, with the code -1 where missing. No option gives all rows one label."""
+        if option is None:
+            return np.zeros(len(self.index), dtype=np.intp), pd.Index(["all"], name=name)
+        codes, labels = sorted_labels(self.series(option, name), describe(option, name))
+        return codes, labels.rename(name if labels.name is None else labels.name)
+
+    def listed(self, option: Any) -> list[Any]:
+        """An option that is one column or a list of them, as a list."""
+        if option is None:
+            return []
+        if not isinstance(option, list | tuple):
+            return [option]
+        names = (np.ndim(item) > 0 or has_column(self.frame, item) for item in option)
+        return list(option) if len(option) != len(self.frame) or all(names) else [option]
+
+    def groups(self, option: Any, name: str) -> tuple[Ints, pd.Index]:
+        """The combinations of one or more columns, which every row must have."""
+        parts = []
+        for item in self.listed(option) or [None]:
+            parts.append(self.labels(item, name))
+            self.refuse(parts[-1][0] < 0, f"{describe(item, name)} is missing", "Fill it in")
+        if len(parts) == 1:
+            return parts[0]
+        codes = parts[0][0]
+        for other, labels in parts[1:]:
+            codes = np.unique(codes * len(labels) + other, return_inverse=True)[1]
+        rows = representatives(codes)
+        return codes, pd.MultiIndex.from_arrays([labels[c[rows]] for c, labels in parts])
+
+    def refuse(self, rows: Bools, problem: str, remedy: str) -> None:
+        if rows.any():
+            where = few(self.index[rows])
+            raise ValueError(f"{problem} in {count(rows.sum(), 'row')} ({where}). {remedy}.")
+
+    def weights(self, option: Any, name: str = "weights") -> Floats:
+        values = self.numbers(option, name)
+        self.refuse(
+            ~(values >= 0),
+            f"{describe(option, name)} is missing or negative",
+            "Give every row a weight, with 0 for one that is not to count",
+        )
+        return values
+
+    def spread(self, values: Floats) -> Floats:
+        """Values for the filled rows, back in the shape of the frame."""
+        full = np.full((len(self.frame), *values.shape[1:]), np.nan)
+        full[self.filled] = values
+        return full
+
+
+def representatives(codes: Ints) -> Ints:
+    """One row of each code."""
+    rows = np.empty(codes.max() + 1, dtype=np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+def read_design(
+    survey: Survey, weights: Any, strata: Any, clusters: Any, fpc: Any, lonely: str
+) -> tuple[Design, Floats]:
+    """The stages of the design, and the weights: those given, or else those that fpc implies."""
+    lonely = choose("lonely", lonely, ("raise", "center", "certainty"))
+    units, corrections = survey.listed(clusters), survey.listed(fpc)
+    if len(corrections) > len(units) + 1:
+        raise ValueError(
+            f"fpc has {len(corrections)} stages, and clusters {len(units)}. "
+            "Give one fpc for each column of clusters, and at most one more for the rows."
+        )
+    if len(corrections) > len(units) or not units:
+        units.append(None)
+    parent, labels = survey.groups(strata, "strata")
+    stages: list[Stage] = []
+    reach = np.ones(len(labels))
+    # Past the first stage without a correction, the variance already holds all later ones.
+    for number, option in enumerate(units[: len(corrections) + 1]):
+        unit, stratum, own = _nest(survey, option, parent)
+        drawn = np.bincount(stratum)
+        fraction: Floats = np.zeros(len(labels))
+        if number < len(corrections):
+            fraction = _fraction(survey, corrections[number], parent, drawn, labels)
+        alone = (drawn == 1) & (fraction < 1) & (reach > 0)
+        if alone.any():
+            _report_lonely(survey, labels[alone], number, lonely)
+        weight = np.where(alone & (lonely == "certainty"), 0, reach)
+        stages.append(Stage(unit, stratum, drawn, fraction, weight))
+        parent, labels, reach = unit, own, (reach * fraction)[stratum]
+    if len(corrections) == len(units) and len(stages[-1].stratum) < len(parent):
+        survey.notes.append(
+            "The variances take the last clusters as fully enumerated. If rows were sampled "
+            "within them, give fpc one more entry."
+        )
+    if weights is not None:
+        values = survey.weights(weights)
+    else:
+        values = np.ones(len(parent))
+        for stage in stages[: len(corrections)]:
+            values /= np.where(stage.fraction > 0, stage.fraction, 1)[stage.stratum][stage.unit]
+    return Design(tuple(stages)), values
+
+
+def _nest(survey: Survey, option: Any, parent: Ints) -> tuple[Ints, Ints, pd.Index]:
+    """Each row's unit, and each unit's stratum and label. Labels may repeat between strata."""
+    if option is None:
+        return np.arange(len(parent)), parent, survey.index
+    what = describe(option, "clusters")
+    codes, labels = factorize_labels(survey.series(option, "clusters"), what)
+    survey.refuse(codes < 0, f"{what} is missing", "Fill it in")
+    unit, stratum, own = cross(parent, codes)
+    return unit, stratum, labels[own]
+
+
+def _fraction(survey: Survey, option: Any, parent: Ints, drawn: Ints, labels: pd.Index) -> Floats:
+    what, values = describe(option, "fpc"), survey.numbers(option, "fpc")
+    meaning = "Give the number of units in the population, or the fraction sampled"
+    survey.refuse(~(values >= 0), f"{what} is missing or negative", meaning)
+    given = values[representatives(parent)]
+    differs = np.abs(values - given[parent]) > 1e-9 * values
+    if differs.any():
+        raise ValueError(
+            f"{what} varies within {few(labels[np.unique(parent[differs])])}. It must be the same "
+            "throughout a stratum, or at a later stage throughout a cluster: check strata=."
+        )
+    if given.max() <= 1:
+        return given
+    if (given < drawn).any():
+        raise ValueError(
+            f"{what} is below the number of units sampled in {few(labels[given < drawn])}. "
+            f"{meaning}, in the same way in every row."
+        )
+    return ratio(drawn.astype(float), given)
+
+
+def _report_lonely(survey: Survey, labels: pd.Index, stage: int, lonely: str) -> None:
+    where = f"Only one unit was drawn in the {'clusters' if stage else 'strata'} {few(labels)}"
+    if lonely == "raise":
+        raise ValueError(
+            f"{where}, so their variance cannot be estimated. Merge them with others, or pass "
+            'lonely="center", which errs on the high side, or lonely="certainty" if those units '
+            "were sure to be drawn."
+        )
+    effect = "errs on the high side" if lonely == "center" else "is taken as 0"
+    survey.notes.append(f"{where}; their variance {effect}.")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that count, in their areas. ``rows`` marks them among the survey's."""
+
+    domains: Domains
+    areas: pd.Index
+    values: dict[str, Floats]
+    rows: Bools
+
+
+def read_sample(
+    survey: Survey,
+    design: Design,
+    weights: Floats,
+    area: Any,
+    columns: Mapping[str, Any],
+    missing: str,
+) -> Sample:
+    """Read the areas and the numeric ``columns``. A dropped row stays a part of the design."""
+    drop = choose("missing", missing, ("raise", "drop")) == "drop"
+    codes, areas = survey.labels(area, "area")
+    values = {name: survey.numbers(o, name) for name, o in columns.items() if o is not None}
+    gaps = {describe(columns[name], name): np.isnan(v) for name, v in values.items()}
+    rows = weights > 0
+    for what, gap in (gaps | {describe(area, "area"): codes < 0}).items():
+        gap = gap & rows
+        if not drop:
+            remedy = 'Fill it in, or pass missing="drop" to leave those rows out'
+            survey.refuse(gap, f"{what} is missing", remedy)
+        elif gap.any():
+            where = few(survey.index[gap])
+            _tell(survey, f"Dropped {count(gap.sum(), 'row')} where {what} is missing ({where}).")
+        rows = rows & ~gap
+    if not rows.any():
+        raise ValueError("No row has both a value and a weight above 0. Check the columns.")
+    if not rows.all():
+        design, codes, weights = design.take(rows), codes[rows], weights[rows]
+        values = {name: v[rows] for name, v in values.items()}
+        kept = np.bincount(codes, minlength=len(areas)) > 0
+        if not kept.all():
+            _tell(survey, f"No row with a value and a weight is left in {few(areas[~kept])}.")
+        codes, areas = (np.cumsum(kept) - 1)[codes], areas[kept]
+    return Sample(Domains(design, codes, weights), areas, values, rows)
+
+
+def _tell(survey: Survey, message: str) -> None:
+    warn(message, DataWarning)
+    survey.notes.append(message)

@@ -1,0 +1,112 @@
+"""The estimates of all areas, with their scores and design variances."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from saemodels.base.arrays import Floats, Ints
+from saemodels.survey.variance import Domains, ratio, replicate_variance
+from saemodels.unit.evaluation import Indicators, Known
+from saemodels.unit.indicators import Indicator
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """One indicator by area.
+
+    ``by_row`` holds the values that it is the weighted mean of, if it is such a mean. ``scores``
+    are NaN for a function of the user's, which only replicates can give a variance.
+    """
+
+    name: Any
+    estimate: Floats
+    variance: Floats
+    scores: Floats
+    indicator: Indicator | None = None
+    by_row: Floats | None = None
+
+
+def mean_of(
+    name: Any, values: Floats, domains: Domains, indicator: Indicator | None = None
+) -> Statistic:
+    """The weighted mean."""
+    mean = domains.mean(values)
+    scores = domains.share * _departure(values, mean[domains.codes])
+    return Statistic(name, mean, domains.variance(scores, domains.share), scores, indicator, values)
+
+
+def _departure(values: Floats, expected: Floats) -> Floats:
+    """The difference, without the rounding that would give a constant column a variance."""
+    difference = values - expected
+    difference[np.abs(difference) < 1e-13 * np.abs(expected)] = 0
+    return difference
+
+
+def total_of(mean: Statistic, domains: Domains) -> Statistic:
+    """The total of what a mean averages."""
+    assert mean.by_row is not None
+    scores = domains.weights * mean.by_row
+    return Statistic(mean.name, domains.sum(scores), domains.variance(scores), scores)
+
+
+def ratio_of(top: Floats, bottom: Floats, domains: Domains) -> Statistic:
+    """The ratio of two totals. NaN where the second is 0."""
+    divisor = domains.mean(bottom)
+    estimate = ratio(domains.mean(top), divisor)
+    share = np.nan_to_num(ratio(domains.share, divisor[domains.codes]))
+    scores = share * _departure(top, np.nan_to_num(estimate)[domains.codes] * bottom)
+    return Statistic("ratio", estimate, domains.variance(scores, share * bottom), scores)
+
+
+def rows_by_area(domains: Domains) -> list[Ints]:
+    order = np.argsort(domains.codes, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(domains.codes))[:-1])
+
+
+def statistics_of(
+    indicators: Indicators, values: Floats, lines: Mapping[str, Floats], domains: Domains
+) -> Iterator[Statistic]:
+    """Each indicator, in the order of its names."""
+    codes, weights = domains.codes, domains.weights
+    others = indicators.part(exact=False)
+    if others.members:
+        estimates = others.by_area(values, codes, len(domains.total), weights, lines)
+        influence = others.influence(values, codes, weights, lines)
+    for member in indicators.members:
+        alone = Indicators((member,))
+        if member.exact:
+            for name, by_row in zip(member.names, alone.by_unit(Known(values, lines)), strict=True):
+                yield mean_of(name, by_row, domains, member)
+            continue
+        position = others.names.index(member.names[0])
+        estimate = np.where(np.isfinite(estimates[:, position]), estimates[:, position], np.nan)
+        scores = domains.share * influence[:, position]
+        if hasattr(member, "function"):
+            variance = _recomputed_variance(alone, values, estimate, domains)
+        else:
+            scores[~np.isfinite(scores)] = 0
+            variance = domains.variance(scores, domains.share)
+        yield Statistic(member.names[0], estimate, variance, scores, member)
+
+
+def _recomputed_variance(
+    indicator: Indicators, values: Floats, estimate: Floats, domains: Domains
+) -> Floats:
+    given = domains.design.replicates
+    if given is None:
+        raise ValueError(
+            f"The variance of your own indicator {indicator.names[0]!r} needs replicates. "
+            "Pass replicates=saemodels.survey.replicate_weights(data, ...)."
+        )
+    found = np.full((len(estimate), len(given.scale)), np.nan)
+    for area, rows in enumerate(rows_by_area(domains)):
+        factors = given.factors[rows]
+        # A jackknife leaves most areas as they are.
+        unchanged = (factors == 1).all(axis=0)
+        found[area, unchanged] = estimate[area]
+        for number in np.flatnonzero(factors.any(axis=0) & ~unchanged):
+            weights = domains.weights[rows] * factors[:, number]
+            found[area, number] = indicator.evaluate(values[rows], weights)[0]
+    return replicate_variance(found - estimate[:, None], given.scale)

@@ -1,0 +1,167 @@
+"""From direct estimates to the table that an area-level model takes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from saemodels.base import formula as formulas
+from saemodels.base.columns import as_frame, column, empty_rows, is_missing, numeric, per_row
+from saemodels.base.design import check_rank
+from saemodels.base.estimates import AreaEstimates
+from saemodels.base.intake import RowRules, read_formula
+from saemodels.base.labels import match_labels, unique_labels
+from saemodels.base.messages import ConvergenceWarning, DataWarning, count, few, warn
+from saemodels.base.options import choose
+
+_CARRIED = ("n", "clusters", "df", "deff", "effective_n", "flag")
+
+
+def area_table(
+    estimates: AreaEstimates, areas: Any, *, area: Any = None, indicator: str | None = None
+) -> pd.DataFrame:
+    """Add direct estimates to a table of areas, ready for `FayHerriot`.
+
+    Areas are matched by label as everywhere else, so a code written in two ways is never taken
+    for an unsampled area.
+
+    Parameters
+    ----------
+    estimates : AreaEstimates
+        From `direct`.
+    areas : DataFrame
+        One row for each area, sampled or not.
+    area : str, optional
+        Its column of labels. The default is the one named like the survey's, or else the index.
+    indicator : str, optional
+        Which to take, if there are several.
+
+    Returns
+    -------
+    DataFrame
+        A copy of ``areas`` with ``direct``, ``sampling_var`` (``mspe`` times ``inflation``),
+        ``n``, ``clusters``, ``df``, ``deff``, ``effective_n`` and ``flag``. All are missing for
+        unsampled areas, and ``sampling_var`` also for flagged ones.
+    """
+    if not isinstance(estimates, AreaEstimates) or "inflation" not in estimates.table:
+        raise TypeError("estimates must be what saemodels.survey.direct returned.")
+    found = estimates.summary_frame()
+    if found.index.nlevels == 2:
+        names = list(found.index.unique(1))
+        only = names[0] if indicator is None and len(names) == 1 else indicator
+        found = found.xs(choose("indicator", only, names), level=1)
+    elif indicator is not None:
+        choose("indicator", indicator, [estimates.settings["indicator"]])
+    frame = as_frame(areas, "areas")
+    frame = frame[~empty_rows(frame)]
+    if area is None and found.index.name in frame.columns:
+        area = found.index.name
+    if area is None and frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
+        raise ValueError(
+            f"areas has no column {found.index.name!r}, and its index only numbers the rows. "
+            "Name its column of labels with area=."
+        )
+    given = frame.index if area is None else per_row(area, frame, "area", "areas")
+    labels = unique_labels(given, "The area label of areas")
+    rows = match_labels(found.index, labels, "the survey", "areas")
+    if (rows < 0).all():
+        raise ValueError(
+            f"No area of the survey ({few(found.index)}) is in areas ({few(labels)}). "
+            "Check area=, and use the same labels in both."
+        )
+    if (rows < 0).any():
+        warn(
+            f"areas lacks {count((rows < 0).sum(), 'area')} of the survey, "
+            f"{few(found.index[rows < 0])}, whose estimates are left out.",
+            DataWarning,
+        )
+    added = {"direct": found["estimate"], "sampling_var": found["mspe"] * found["inflation"]}
+    added |= {name: found[name] for name in _CARRIED}
+    if taken := [name for name in added if name in frame.columns]:
+        raise ValueError(f"areas already has the columns {few(taken, 8)}. Rename or drop them.")
+    aligned = pd.DataFrame(added)[rows >= 0].set_axis(rows[rows >= 0]).reindex(range(len(frame)))
+    table = frame.assign(**{name: values.array for name, values in aligned.items()})
+    sources = [note.removeprefix("Data: ") for note in estimates.notes if note.startswith("Data: ")]
+    if sources:
+        table.attrs.setdefault("source", sources[0])
+    return table
+
+
+def smooth_variances(
+    formula: str, data: pd.DataFrame, *, weights: Any = None, eval_env: Any = 0
+) -> pd.Series:
+    """Smooth sampling variances with a generalised variance function.
+
+    The logarithm of the expected variance is linear in the formula's terms. The fit is a gamma
+    regression, so it needs no correction for the logarithm.
+
+    Parameters
+    ----------
+    formula : str
+        With the variance itself on the left, such as ``"sampling_var ~ np.log(effective_n)"``.
+    data : DataFrame
+        One row for each area, such as `area_table` gives. An area whose variance is missing or 0
+        stays out of the fit, and gets a smoothed one.
+    weights : str, Series or array, optional
+        The variances' degrees of freedom, such as ``"df"``.
+    eval_env : int, mapping or patsy.EvalEnvironment, default 0
+        Where the formula's own names are found, as in the models.
+
+    Returns
+    -------
+    Series
+        With the index of ``data``; missing where the variance and a covariate both are, as in
+        unsampled areas. ``attrs["params"]`` holds the coefficients.
+    """
+    frame = as_frame(data, "The data")
+    namespace = formulas.caller_namespace(
+        None, eval_env + 1 if isinstance(eval_env, int) else eval_env
+    )
+    terms = formulas.parse(formula)
+    left, right = (
+        formulas.resolve(side, frame, namespace)
+        for side in (terms.lhs_termlist, terms.rhs_termlist)
+    )
+    response = "".join(factor.code for term in terms.lhs_termlist for factor in term.factors)
+    if response.startswith(("np.log(", "log(")):
+        raise ValueError("The model takes the logarithm itself. Put the variance on the left.")
+    gaps = [
+        np.any([is_missing(column(frame, name, "the data")) for name in side.columns], axis=0)
+        for side in (left, right)
+    ]
+    wanted = np.broadcast_to(~(gaps[0] & gaps[1] | empty_rows(frame)), len(frame))
+    options = {"weights": None if weights is None else per_row(weights, frame, "weights")[wanted]}
+    rows = read_formula(formula, frame[wanted], namespace, RowRules(options, (), "raise", True))
+    used = rows.endog > 0
+    df = np.ones(len(used)) if weights is None else numeric(rows.options["weights"], "weights")
+    invalid = (rows.endog < 0) | (used & ~(df >= 0))
+    if invalid.any():
+        raise ValueError(
+            "The variance is negative, or its weight negative or missing, at "
+            f"{few(rows.frame.index[invalid])}. Correct those values."
+        )
+    used &= df > 0
+    check_rank(rows.exog[used], rows.design.column_names, "areas with a variance above 0")
+    params = _fit_gamma(rows.endog[used], rows.exog[used], df[used])
+    smoothed = np.full(len(frame), np.nan)
+    smoothed[wanted] = np.exp(rows.exog @ params)
+    result = pd.Series(smoothed, frame.index, name="smoothed_var")
+    result.attrs["params"] = dict(zip(rows.design.column_names, params.tolist(), strict=True))
+    return result
+
+
+def _fit_gamma(variances: np.ndarray, exog: np.ndarray, df: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(exog, axis=0)
+    scaled = exog / norms
+    # Dividing by the least squares fit makes the problem the same at any scale of the data.
+    start = np.linalg.lstsq(scaled, np.log(variances), rcond=None)[0]
+    left = variances / np.exp(scaled @ start)
+    if np.allclose(left, 1, rtol=1e-7):
+        return start / norms
+    model = GLM(left, scaled, families.Gamma(families.links.Log()), var_weights=df)
+    fit = model.fit(np.zeros(len(start)), maxiter=500, tol=1e-11)
+    if not fit.converged:
+        warn("The variance function did not converge. Use fewer terms.", ConvergenceWarning)
+    return (start + fit.params) / norms
