@@ -107,7 +107,7 @@ class MspeParts:
         )
 
     def corrected_quantile(self, z: float) -> Floats:
-        """The multiple of root g1 at which Cox's interval loses its coverage error of order 1 / m."""
+        """The multiple of root g1 that removes the 1 / m term of Cox's coverage error."""
         ratio = self.shrinkage / self.sigma2_u
         from_variance = self.variance / 2 * (4 * ratio * self.weights + (1 + z**2) * ratio**2 / 2)
         return z * (1 + (from_variance + ratio * (self.fitted_var - self.bias)) / 2)

@@ -72,6 +72,7 @@ def area_diagnostics(results: "FayHerriotResults") -> Diagnostics:
             "cooks_distance": influence,
         }
     )
+    mspe: Floats
     if changed_hooks(model):
         mspe = prediction.variance + prediction.shrinkage**2 * quadratic_forms(
             model.area_exog, fit.cov_params

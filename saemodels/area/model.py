@@ -351,7 +351,7 @@ class FayHerriot(RegressionModel):
 
     @cached_property
     def _draw_order(self) -> tuple[Ints, Ints]:
-        """Which draw each area takes, and each sampled area: one seed, one result in any row order."""
+        """Which draw each area and each sampled area takes, whatever the order of the rows."""
         by_label = np.argsort(label_order(self.areas))
         variances = spread_out(self.sampling_var, self.in_sample, np.inf).astype(np.float32)
         ranks = np.argsort(np.lexsort((by_label, *self.area_exog.T.astype(np.float32), variances)))

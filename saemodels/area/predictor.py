@@ -231,9 +231,7 @@ class AreaPredictor(Predictor):
         if positive.fit.sigma2_u == 0:
             if "params" in model.fixed:
                 raise ValueError("With sigma2_u=0 and fixed params, nothing is uncertain.")
-            self.report.caution(
-                "With a variance of 0 the intervals leave out the area effects, and are too short."
-            )
+            self.report.caution("With a variance of 0 the intervals allow for no area effects.")
         return positive
 
     def interval(self, method: str, alpha: float, run: Run) -> tuple[Floats, Floats]:
@@ -301,7 +299,7 @@ class AreaPredictor(Predictor):
             )
 
         for position, found in zip(
-            tasks, run.map(leave_out, list(tasks), "synthetic", "processes"), strict=True
+            tasks, run.map(leave_out, tasks.tolist(), "synthetic", "processes"), strict=True
         ):
             ends[:, areas[position]] = found[:, 0]
         return self._ends(*ends)

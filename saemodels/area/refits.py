@@ -111,6 +111,7 @@ class _Batch:
         sigma2_u = (
             np.full(len(truth), fit.sigma2_u) if self.estimator is None else self.estimator(endog)
         )
+        cov_params: Floats
         if "params" in model.fixed:
             synthetic, cov_params = self.synthetic, np.zeros((len(truth), *fit.cov_params.shape))
         else:

@@ -38,7 +38,7 @@ def sampling_variances(
 ) -> tuple[Floats, Floats]:
     """The sampling variances on the user's scale and on the model's, NaN where unsampled."""
     sampled = ~np.isnan(direct)
-    given = {
+    given: dict[str, Floats] = {
         name: np.where(
             sampled, numeric(options[name], describe(options[name], name), areas), np.nan
         )
@@ -72,7 +72,7 @@ def sampling_variances(
     invalid = sampled & ~(np.isfinite(scaled) & (scaled > 0))
     if invalid.any():
         raise ValueError(
-            f"The sampling variance is 0 or undefined on the model's scale in {few(areas[invalid])}, "
+            f"The model's sampling variance is 0 or undefined in {few(areas[invalid])}, "
             f"where {response} is {few(direct[invalid])}. For rates of exactly 0 or 1, use "
             'transform="arcsine" with effective_n=.'
         )

@@ -44,6 +44,7 @@ def yl_predictions(
     grid = least * np.expm1(np.arange(0, grid_span(regression, centred) + _EXTRA_SPAN, _STEP))
     fits = regression.solve(centred, grid)
     score, information = (values[:, None] for values in likelihood_score(regression, fits, True))
+    resid: Floats
     if ols:
         basis = regression.ols_basis
         fixed_part = quadratic_forms(basis, (basis.T * sampling_var) @ basis)

@@ -94,7 +94,7 @@ def restore_code(
     record: Mapping[str, Any], pickled: bytes | None, namespace: Mapping[str, Any], alias: Any
 ) -> Any:
     """Find a described object. ``alias`` is the name that it was held under, if any."""
-    name = record["name"].rpartition(".")[2] or record.get("module")
+    name = record["name"].rpartition(".")[2] or record["module"]
     for key in (alias, name):
         if key in namespace:
             return namespace[key]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Floats
+from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.labels import factorize_labels, label_order, tidy
 from saemodels.base.messages import few
 
@@ -164,7 +164,7 @@ def _as_levels(values: pd.Series, what: str) -> pd.Series:
         return pd.Series(found.to_numpy()[codes], name=values.name)
     if declared := isinstance(values.dtype, pd.CategoricalDtype):
         first_rows = np.unique(codes, return_index=True)[1]
-        order = np.argsort(values.cat.codes.to_numpy()[first_rows])
+        order: Ints = np.argsort(values.cat.codes.to_numpy()[first_rows])
     else:
         order = label_order(found)
     levels = [tidy(level) if isinstance(level, str) else level for level in found[order].tolist()]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from saemodels.base.arrays import Floats, Ints
+from saemodels.base.arrays import Floats
 from saemodels.base.code import CarriesCode
 from saemodels.base.columns import as_frame, column, covariate, has_column, numeric
 from saemodels.base.formula import References, cannot_evaluate, evaluate
@@ -173,7 +173,7 @@ class FormulaDesign(Design):
 
     def _encode_factor(
         self, factor: Factor, columns: Mapping[str, pd.Series], labels: Any, what: str
-    ) -> Floats | Ints:
+    ) -> np.ndarray:
         value = self._evaluate(factor, columns)
         if np.ndim(value) == 0 or len(value) != len(labels):
             raise ValueError(f"{factor.name} must give one value for each row of {what}.")

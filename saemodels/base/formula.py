@@ -80,7 +80,7 @@ def resolve(
 ) -> References:
     """Look up each name of the terms: in the data first, then in the caller's namespace."""
     found = References()
-    plain_uses = set()
+    plain_uses: set[str] = set()
     for code in dict.fromkeys(factor.code for term in terms for factor in term.factors):
         for name, role in _names(code):
             if role != "called" and has_column(frame, name):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saemodels.base.arrays import Bools, Floats
+from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.bootstrap import Run
 from saemodels.base.columns import column, describe, empty_rows, is_missing, numeric, per_row
 from saemodels.base.labels import locate_labels, match_labels, sorted_labels, unique_labels
@@ -215,6 +215,7 @@ class Predictor:
     def grouping(self, by: Any, size: Any) -> Grouping:
         """Group the areas. ``by=None`` makes one group of all."""
         areas = self.cells.areas
+        codes: Ints
         if by is None:
             codes, labels = np.zeros(len(areas), dtype=np.intp), pd.Index(["all"], name="group")
         else:

@@ -143,7 +143,8 @@ class Results(Inference, Saveable):
         Series or DataFrame
             By area, or area by indicator or category.
         """
-        return self.get_prediction(exog, **{"mspe": None, "interval": None, **options}).estimate
+        options = {"mspe": None, "interval": None} | options
+        return self.get_prediction(exog, **options).estimate
 
     def mspe(self, method: str = "auto", **options: Any) -> pd.Series | pd.DataFrame:
         """Mean squared prediction errors, in the shape of `predict`.
@@ -159,7 +160,8 @@ class Results(Inference, Saveable):
         -------
         Series or DataFrame
         """
-        return self.get_prediction(mspe=method or "auto", **{"interval": None, **options}).mspe
+        options.setdefault("interval", None)
+        return self.get_prediction(mspe=method or "auto", **options).mspe
 
     def intervals(
         self, method: str = "normal", *, alpha: float = 0.05, **options: Any

@@ -16,6 +16,12 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
+def _normal_mean(function: Callable[[Floats], Floats], mean: Floats, variance: Floats) -> Floats:
+    sd = np.sqrt(variance)
+    terms = (w * function(mean + z * sd) for z, w in zip(_NODES, _WEIGHTS, strict=True))
+    return sum(terms, np.zeros(1))
+
+
 class BaseTransform:
     """A transform, with the defaults that follow from `forward` and `inverse`.
 
@@ -49,16 +55,11 @@ class BaseTransform:
 
     def expectation(self, mean: Floats, variance: Floats) -> Floats:
         """The mean on the user's scale of a normal variable on the model's."""
-        sd = np.sqrt(variance)
-        return sum(w * self.inverse(mean + z * sd) for z, w in zip(_NODES, _WEIGHTS, strict=True))
+        return _normal_mean(self.inverse, mean, variance)
 
     def squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:
         """The mean squared distance, on the user's scale, of an estimate from that variable."""
-        sd = np.sqrt(variance)
-        return sum(
-            w * (self.inverse(mean + z * sd) - estimate) ** 2
-            for z, w in zip(_NODES, _WEIGHTS, strict=True)
-        )
+        return _normal_mean(lambda t: (self.inverse(t) - estimate) ** 2, mean, variance)
 
     def outside(self, y: Floats) -> Bools:
         """Which values the transform cannot take. NaN is not among them."""
@@ -276,7 +277,9 @@ class Transform(BaseTransform, CarriesCode):
 
     def check(self, y: Floats, what: str, labels: Any) -> None:
         super().check(y, what, labels)
-        wrong = np.abs(self.inverse(self.forward(y)) - y) > 1e-6 * np.nanmax(np.abs(y))
+        with np.errstate(all="ignore"):
+            error = np.abs(self.inverse(self.forward(y)) - y)
+        wrong = ~(error <= 1e-6 * np.nanmax(np.abs(y))) & ~np.isnan(y)
         if wrong.any():
             raise ValueError(
                 f"The transform's inverse does not undo it at {few(labels[wrong])}. "
