@@ -1,0 +1,218 @@
+"""The building blocks, for labelled tables: raking, the log-linear terms, and row margins."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Floats
+from saemodels.base.labels import unique_labels
+from saemodels.base.messages import ConvergenceWarning, few, warn
+from saemodels.base.options import check_count, check_positive, choose
+from saemodels.spree.raking import Balance, balance, bottleneck, ratio
+from saemodels.spree.tables import amounts, read_groups, read_table
+
+
+@dataclass(frozen=True)
+class Raking:
+    """What `rake` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+    converged : bool
+    iterations : int
+    error : float
+        The largest relative gap between a column's sum and its margin. Rows are met exactly.
+    """
+
+    table: pd.DataFrame
+    converged: bool
+    iterations: int
+    error: float
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """What `decompose` returns. The four terms add up to the logarithm of the table.
+
+    Attributes
+    ----------
+    overall : float
+    rows, columns : Series
+        Main effects, each summing to 0.
+    interactions : DataFrame
+        The association structure. Each row and each column sums to 0.
+    """
+
+    overall: float
+    rows: pd.Series
+    columns: pd.Series
+    interactions: pd.DataFrame
+
+
+def rake(
+    table: Any,
+    *,
+    row_margins: Any,
+    col_margins: Any,
+    scale_margins: str | None = None,
+    tol: float = 1e-10,
+    maxiter: int = 1000,
+) -> Raking:
+    """Scale a table's rows and columns to given totals, by iterative proportional fitting.
+
+    Every odds ratio is kept, and so is every zero.
+
+    Parameters
+    ----------
+    table : DataFrame or 2-D array
+    row_margins, col_margins : Series or array
+        The totals. A Series is joined by label.
+    scale_margins : {"rows", "columns"}, optional
+        Which margins to scale to the other's total. By default the totals must agree, to within
+        rounding.
+    tol : float, default 1e-10
+        The largest relative gap to leave in a margin.
+    maxiter : int, default 1000
+
+    Returns
+    -------
+    Raking
+
+    Raises
+    ------
+    ValueError
+        If the table's zeros make the margins impossible. It names the rows and columns at fault.
+    """
+    tol, maxiter = check_positive("tol", tol), check_count("maxiter", maxiter)
+    seed = read_table(table, "the table")
+    rows, columns = reconcile(
+        amounts(row_margins, seed.index, "row_margins", "the table's rows"),
+        amounts(col_margins, seed.columns, "col_margins", "the table's columns"),
+        scale_margins,
+    )
+    raked = checked_balance(seed, rows, columns, tol, maxiter)
+    result = pd.DataFrame(raked.shares[0] * rows[:, None], seed.index, seed.columns)
+    return Raking(result, bool(raked.error[0] <= tol), raked.iterations, float(raked.error[0]))
+
+
+def reconcile(
+    rows: Floats, columns: Floats, scale: str | None, where: str = ""
+) -> tuple[Floats, Floats]:
+    """Margins with one total. A gap that rounding explains is closed by scaling the columns."""
+    scale = None if scale is None else choose("scale_margins", scale, ("rows", "columns"))
+    across, down = rows.sum(), columns.sum()
+    if not (across > 0 and down > 0):
+        raise ValueError(f"row_margins or col_margins{where} are all 0. Give the totals.")
+    if scale == "rows":
+        return rows * (down / across), columns
+    rounded = sum(len(m) for m in (rows, columns) if (m == np.round(m)).all())
+    if scale is None and abs(across - down) > min(rounded / 2, across / 100) + 1e-6 * across:
+        raise ValueError(
+            f"row_margins{where} sum to {across:,.10g} and col_margins to {down:,.10g}. Correct "
+            'them, or pass scale_margins="columns" to scale the column margins to the rows\' '
+            'total, or scale_margins="rows" for the reverse.'
+        )
+    return rows, columns * (across / down)
+
+
+def checked_balance(
+    seed: pd.DataFrame, rows: Floats, columns: Floats, tol: float = 1e-10, maxiter: int = 1000
+) -> Balance:
+    """Rake one table, refusing impossible margins by name and warning if it does not converge."""
+    values = seed.to_numpy()
+    for kind, other, labels, stuck in (
+        ("Rows", "column", seed.index, (rows > 0) & (values @ columns == 0)),
+        ("Columns", "row", seed.columns, (columns > 0) & (rows @ values == 0)),
+    ):
+        if stuck.any():
+            raise ValueError(
+                f"The margins are impossible. {kind} {few(labels[stuck])} have a margin above 0, "
+                f"but only zeros in each {other} that has one. Fill the zeros, or merge them."
+            )
+    raked = balance(values[None], rows[None], columns[None], tol, maxiter)
+    if raked.error[0] <= tol:
+        return raked
+    if blocked := bottleneck(values, rows, columns, raked.factors[0]):
+        short, feeding = blocked
+        raise ValueError(
+            f"The margins are impossible. Columns {few(seed.columns[short])} need "
+            f"{columns[short].sum():,.10g}, but are 0 outside rows {few(seed.index[feeding])}, "
+            f"which hold {rows[feeding].sum():,.10g}. Correct the margins, or fill the zeros."
+        )
+    warn(
+        f"Raking stopped after {raked.iterations:,} iterations, with a column margin off by a "
+        f"share of {raked.error[0]:.2g}.",
+        ConvergenceWarning,
+    )
+    return raked
+
+
+def decompose(table: Any, *, fill_zeros: float | None = None) -> Decomposition:
+    """Split the logarithm of a table into the centred terms of the saturated log-linear model.
+
+    Parameters
+    ----------
+    table : DataFrame or 2-D array
+    fill_zeros : float, optional
+        What to put in cells of 0, such as 0.5. By default they are an error.
+
+    Returns
+    -------
+    Decomposition
+    """
+    table = read_table(table, "the table")
+    if fill_zeros is not None:
+        table = table.mask(table == 0, check_positive("fill_zeros", fill_zeros))
+    empty = (table == 0).any(axis=1)
+    if empty.any():
+        raise ValueError(
+            f"Rows {few(table.index[empty])} have cells of 0, which have no logarithm. "
+            "Pass fill_zeros=0.5, or merge categories."
+        )
+    logs = np.log(table)
+    overall = float(logs.to_numpy().mean())
+    rows, columns = logs.mean(axis=1) - overall, logs.mean(axis=0) - overall
+    return Decomposition(overall, rows, columns, logs.sub(rows, axis=0) - columns - overall)
+
+
+def allocate(totals: Any, *, size: Any, by: Any = None) -> pd.Series:
+    """Share out the current totals of regions among their areas, to make row margins.
+
+    Parameters
+    ----------
+    totals : Series or float
+        Current totals by region, or one total if ``by`` is None.
+    size : Series or DataFrame
+        What the shares are proportional to, by area. The census table, or its row sums, gives
+        fixed shares. A current source, such as satellite population counts, gives dynamic ones.
+    by : Series, optional
+        Each area's region.
+
+    Returns
+    -------
+    Series
+        Totals by area, which add up to ``totals`` within each region.
+    """
+    if isinstance(size, pd.DataFrame):
+        size = read_table(size, "size").sum(axis=1)
+    if not isinstance(size, pd.Series | Mapping):
+        raise TypeError(f"size must be a Series indexed by area, not {type(size).__name__}.")
+    areas = unique_labels(pd.Series(size).index, "The index of size")
+    sizes = amounts(size, areas, "size", "the areas")
+    if by is None:
+        if np.size(totals) != 1 or isinstance(totals, Mapping):
+            raise ValueError("Totals by region need by=, a Series of each area's region.")
+        codes, regions, totals = np.zeros(len(areas), np.intp), pd.Index(["all"]), np.ravel(totals)
+    else:
+        codes, regions = read_groups(by, areas, "by")
+        if isinstance(by, pd.Series | Mapping):
+            # An area left out of size would pass its people to its neighbours unnoticed.
+            amounts(size, unique_labels(pd.Series(by).dropna().index, "by"), "size", "by's areas")
+    wanted, held = amounts(totals, regions, "totals", "the regions"), np.bincount(codes, sizes)
+    if (stuck := (held == 0) & (wanted > 0)).any():
+        raise ValueError(f"size is 0 for all areas of {few(regions[stuck])}. Correct it.")
+    return pd.Series(sizes * ratio(wanted, held)[codes], areas, name="row_margins")

@@ -1,0 +1,271 @@
+"""The current totals: reading them, raking to them, and simulating their errors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.base.messages import few
+from saemodels.base.options import check_positive, choose
+from saemodels.base.predictor import Grouping
+from saemodels.base.records import saveable
+from saemodels.spree.blocks import checked_balance, reconcile
+from saemodels.spree.raking import balance, ratio, row_sums, to_shares
+from saemodels.spree.sampling import TableStream
+from saemodels.spree.survey import Survey
+from saemodels.spree.tables import amounts, read_groups, table_by_label
+
+_REPLICATE_TOLERANCE = 1e-8
+
+
+class Margins:
+    """Row or column margins for `SPREEModel`, with how they err.
+
+    Give at most one of ``error``, ``effective_n`` and ``variance``. They change the MSPE, and
+    never the estimates.
+
+    Parameters
+    ----------
+    totals : Series or DataFrame, optional
+        Totals by area or by category, or with ``by`` a DataFrame of region by category.
+        The default is the model's own.
+    by : Series, optional
+        Each area's region, for column margins by region.
+    error : {"survey", "population", "none"}, optional
+        "survey": column margins estimated from the model's survey, whose sampling error they
+        share. "population": multinomial with the population's size, and so almost exact.
+        "none": exact. The default is "survey" for columns if there is a survey table, and
+        "population" otherwise.
+    effective_n : float or Series, optional
+        The effective size of another survey that the margins come from, in all or by region.
+    variance : float, Series or DataFrame, optional
+        The variances of totals from an independent source, in their shape.
+    """
+
+    def __init__(
+        self,
+        totals: Any = None,
+        *,
+        by: Any = None,
+        error: str | None = None,
+        effective_n: Any = None,
+        variance: Any = None,
+    ) -> None:
+        if sum(option is not None for option in (error, effective_n, variance)) > 1:
+            raise ValueError("Give at most one of error, effective_n and variance.")
+        if error is not None:
+            error = choose("error", error, ("survey", "population", "none"))
+        self.totals, self.by, self.error = totals, by, error
+        self.effective_n, self.variance = effective_n, variance
+        if effective_n is not None or variance is not None:
+            self.error = "sample" if variance is None else "variance"
+
+
+@saveable("SPREEAllocation")
+@dataclass(frozen=True)
+class Allocation:
+    """Margins joined to the areas. ``columns`` is (regions, categories).
+
+    A ``spread`` is the size of a multinomial, or for rows that have variances their roots.
+    ``weights`` turns the sampled areas' proportions into the regions'.
+    """
+
+    rows: Floats
+    columns: Floats
+    codes: Ints
+    regions: pd.Index | None
+    row_error: str
+    row_spread: Floats
+    col_error: str
+    col_spread: Floats
+    weights: Any
+
+    @cached_property
+    def _members(self) -> list[Any]:
+        if self.regions is None:
+            return [slice(None)]
+        return np.split(
+            np.argsort(self.codes, kind="stable"), np.bincount(self.codes).cumsum()[:-1]
+        )
+
+    def _sums(self, tables: Floats) -> Floats:
+        return np.stack([tables[:, areas].sum(axis=1) for areas in self._members], axis=1)
+
+    def from_survey(self, shares: Floats) -> Floats:
+        """The regions' weighted means of (replicates, sampled areas, categories)."""
+        return Grouping(pd.Index([]), None, self.rows, self.weights).combine(shares)
+
+    def rake_checked(
+        self, seed: pd.DataFrame, columns: Floats | None = None
+    ) -> tuple[Floats, bool]:
+        """The real table's proportions, and whether they meet the margins."""
+        shares, converged = np.empty(seed.shape), True
+        columns = self.columns if columns is None else columns
+        for region, areas in enumerate(self._members):
+            raked = checked_balance(seed.iloc[areas], self.rows[areas], columns[region])
+            shares[areas], converged = raked.shares[0], converged and raked.error[0] <= 1e-10
+        return shares, bool(converged)
+
+    def rake(self, seeds: Floats, rows: Floats, col_shares: Floats) -> tuple[Floats, Bools]:
+        """A block's proportions, and which of its tables meet their margins."""
+        shares, met = np.empty((*rows.shape, seeds.shape[-1])), np.ones(len(rows), dtype=bool)
+        # A region whose areas all drew 0 still needs proportions.
+        rows = rows + 1e-30 * self.rows
+        for region, areas in enumerate(self._members):
+            columns = col_shares[:, region] * rows[:, areas].sum(axis=1, keepdims=True)
+            raked = balance(seeds[:, areas], rows[:, areas], columns, _REPLICATE_TOLERANCE, 200)
+            shares[:, areas], met = raked.shares, met & (raked.error <= _REPLICATE_TOLERANCE)
+        return shares, met
+
+    def true_columns(self) -> Floats:
+        """Column margins for bootstrap populations: a sample's 0 is not the population's."""
+        if self.col_error in ("none", "population"):
+            return self.columns
+        totals = self.columns.sum(axis=1, keepdims=True)
+        half_a_unit = 0.5 * totals / np.maximum(self.col_spread[:, None], self.columns.shape[1])
+        return totals * to_shares(np.where(self.columns > 0, self.columns, half_a_unit))
+
+    def draw_rows(self, reps: int, stream: TableStream, exact: bool) -> Floats:
+        rows = np.broadcast_to(self.rows, (reps, len(self.rows)))
+        across = TableStream(stream.rng, np.zeros(1, dtype=np.intp), stream.rows)
+        if exact or self.row_error == "none":
+            return rows
+        if self.row_error != "variance":
+            return self.rows.sum() * across.shares(self.row_spread, to_shares(rows[:, None]))[:, 0]
+        log_variance = np.log1p(ratio(self.row_spread, self.rows) ** 2)
+        return rows * np.exp(np.sqrt(log_variance) * across.normal(reps)[:, 0] - log_variance / 2)
+
+    def draw_columns(
+        self, truth: Floats, sampled: Ints, survey: Floats, stream: TableStream, exact: bool
+    ) -> Floats:
+        """The category shares that would be reported for each region of each population."""
+        shares = to_shares(self._sums(truth * self.rows[:, None]))
+        if exact or self.col_error == "none":
+            return shares
+        if self.col_error == "table":
+            return to_shares(np.maximum(self.from_survey(survey), 0))
+        if self.col_error == "survey":
+            return to_shares(np.maximum(shares + self.from_survey(survey - truth[:, sampled]), 0))
+        regions = TableStream(stream.rng, np.arange(len(self.columns)), stream.columns)
+        return regions.shares(self.col_spread, shares)
+
+
+def read_margins(
+    row_margins: Any,
+    col_margins: Any,
+    scale: str | None,
+    census: pd.DataFrame,
+    survey: Survey,
+    notes: list[str],
+) -> Allocation:
+    """Join both margins to the census, and say in ``notes`` what was assumed."""
+    across, down = (m if isinstance(m, Margins) else Margins(m) for m in (row_margins, col_margins))
+    areas, categories = census.axes
+    if across.by is not None or across.error == "survey":
+        raise ValueError(
+            'by= and error="survey" are for column margins. For rows, share out regional totals '
+            "with saemodels.spree.allocate, and describe a survey by its effective_n."
+        )
+    codes, regions = np.zeros(len(areas), dtype=np.intp), None
+    if down.by is not None:
+        codes, regions = read_groups(down.by, areas, "by")
+    columns = _by_region(down.totals, regions, categories, "col_margins")
+    if across.totals is not None:
+        rows = amounts(across.totals, areas, "row_margins", "the census's areas")
+    else:
+        rows = census.to_numpy().sum(axis=1)
+        if columns is not None:
+            rows = rows * ratio(columns.sum(axis=1), np.bincount(codes, rows))[codes]
+        notes.append("No row margins were given, so each area keeps its share of the census.")
+    col_error = down.error or ("survey" if len(survey.sampled) else "population")
+    weights = None
+    if columns is None or col_error == "survey":
+        weights = _survey_weights(survey, rows, codes, regions)
+    if columns is None:
+        if col_error != "survey":
+            raise ValueError(
+                "Column margins taken from the survey table have its error. Pass totals."
+            )
+        columns, col_error = np.bincount(codes, rows)[:, None] * (weights @ survey.shares), "table"
+        notes.append("No column margins were given, so they are estimated from the survey table.")
+    rows, columns = rows.copy(), columns.copy()
+    for region in range(len(columns)):
+        where = "" if regions is None else f" of region {few(regions[[region]])}"
+        inside = codes == region
+        rows[inside], columns[region] = reconcile(rows[inside], columns[region], scale, where)
+    if weights is None:
+        col_spread = _column_sizes(down, columns, regions, categories)
+    else:
+        col_spread = 1 / (weights.power(2) @ (1 / survey.sampling.sizes))
+    row_error = across.error or "population"
+    row_spread = _row_spread(across, rows, areas)
+    return Allocation(
+        rows, columns, codes, regions, row_error, row_spread, col_error, col_spread, weights
+    )
+
+
+def _by_region(
+    given: Any, regions: pd.Index | None, categories: pd.Index, name: str
+) -> Floats | None:
+    if given is None:
+        return None
+    if regions is not None:
+        if np.ndim(given) != 2:
+            raise ValueError(f"With by=, {name} must be a DataFrame of region by category.")
+        return table_by_label(given, regions, categories, name, "the regions")
+    if np.ndim(given) == 2 and 1 not in np.shape(given):
+        raise ValueError(
+            f"{name} by region need each area's region: pass "
+            "col_margins=saemodels.spree.Margins(table, by=regions)."
+        )
+    return amounts(given, categories, name, "the census's categories")[None]
+
+
+def _survey_weights(survey: Survey, rows: Floats, codes: Ints, regions: pd.Index | None) -> Any:
+    if not len(survey.sampled):
+        raise ValueError(
+            'Without a survey table, col_margins are needed, and cannot have error="survey". '
+            "If they come from a survey, pass Margins(totals, effective_n=...)."
+        )
+    weights = rows[survey.sampled] if survey.totals is None else survey.totals
+    inside = codes[survey.sampled]
+    totals = np.bincount(inside, weights, minlength=codes.max() + 1)
+    if not totals.all():
+        where = "any area" if regions is None else f"regions {few(regions[totals == 0])}"
+        raise ValueError(
+            f"The survey has no sample with a population in {where}, so the column margins there "
+            "cannot come from it. Merge regions, or pass Margins(totals, effective_n=...)."
+        )
+    return sparse.csr_array((weights / totals[inside], (inside, np.arange(len(inside)))))
+
+
+def _row_spread(margins: Margins, rows: Floats, areas: pd.Index) -> Floats:
+    if margins.variance is not None:
+        variance = margins.variance
+        variance = np.full(len(areas), variance) if np.isscalar(variance) else variance
+        return np.sqrt(amounts(variance, areas, "variance", "the census's areas"))
+    given = margins.effective_n
+    return np.array([rows.sum() if given is None else check_positive("effective_n", given)])
+
+
+def _column_sizes(
+    margins: Margins, columns: Floats, regions: pd.Index | None, categories: pd.Index
+) -> Floats:
+    totals, variance = row_sums(columns), margins.variance
+    if variance is not None:
+        if not np.isscalar(variance):
+            variance = _by_region(variance, regions, categories, "variance")
+        else:
+            variance = check_positive("variance", variance, or_zero=True)
+        # The largest multinomial in which no category varies less than it should.
+        inverse = ratio(variance * np.ones(1), columns * (totals[:, None] - columns)).max(axis=1)
+        return 1 / np.maximum(inverse, 1e-15)
+    if margins.effective_n is None:
+        return totals
+    if regions is None or np.isscalar(margins.effective_n):
+        return check_positive("effective_n", margins.effective_n) * to_shares(totals)
+    return amounts(margins.effective_n, regions, "effective_n", "the regions")

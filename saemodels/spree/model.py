@@ -1,0 +1,401 @@
+"""Structure preserving estimation: a census table brought up to date."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.base.columns import as_frame, has_column
+from saemodels.base.labels import label_order
+from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, count, few, warn
+from saemodels.base.model import Model, source_notes
+from saemodels.base.options import check_positive, choose
+from saemodels.base.records import saveable
+from saemodels.spree.census import default_fill, interactions, read_census, refuse_label_column
+from saemodels.spree.crosstab import Layout, Records, read_layout, survey_options
+from saemodels.spree.fitting import Estimators, as_beta
+from saemodels.spree.margins import read_margins
+from saemodels.spree.results import SPREEResults
+from saemodels.spree.sampling import TableStream
+from saemodels.spree.structure import STRUCTURES
+from saemodels.spree.survey import Survey, read_survey
+from saemodels.spree.tables import positions, read_table
+
+_HOOKS = ("estimate_beta", "estimate_variance", "predict_areas", "simulate_effects")
+
+
+@saveable("SPREEModel")
+class SPREEModel(Model):
+    """Update a census table of areas by categories to current margins.
+
+    The new table's log-linear interactions are the census's (SPREE), proportional to them (GSPREE),
+    or a matrix times them (MSPREE). Tables, margins and design effects are joined by label.
+
+    Parameters
+    ----------
+    census : DataFrame or NestedErrorEBP results
+        Counts by area and category. Results predict them, with ``bands``.
+    survey : DataFrame, optional
+        Current sample counts, or weighted counts or proportions with ``sample_sizes``. Zeros are
+        data. An area that is absent, empty or all zero is unsampled, and still gets estimates.
+    row_margins : Series or Margins, optional
+        Current totals by area; see `saemodels.spree.allocate`. By default each area keeps its
+        share of the census.
+    col_margins : Series or Margins, optional
+        Current totals by category. By default they are estimated from the survey table.
+        `saemodels.spree.Margins` gives them by region, and says how either margin errs.
+    structure : {"spree", "gspree", "mspree"}, optional
+        The default is "mspree" with a survey table and "spree" without.
+    mixed : bool, default False
+        Move each sampled area from the structure toward its own sample.
+    area : str, optional
+        The tables' column of area codes, if they are not the index.
+    sample_sizes : Series, optional
+        The units sampled in each area, for a weighted survey table.
+    design_effects : float, Series or DataFrame, optional
+        One number, a Series by category or by area, or a DataFrame of area by category.
+    sampling_cov : mapping or DataFrame, optional
+        Instead of design effects, the covariance matrix of each sampled area's proportions:
+        by area, or stacked with an index of area and category.
+    scale_margins : {"rows", "columns"}, optional
+        Which margins to scale to the other's total. By default the totals must agree, to within
+        rounding.
+    fill_zeros : float, optional
+        What to put in census cells of 0. By default SPREE keeps them, and the other estimators,
+        which need logarithms, use 0.5. With SPREE, 0 says that those cells are impossible.
+    bands : IncomeBands, optional
+        The categories, where ``census`` is a fitted `NestedErrorEBP`.
+    population_weights : str, optional
+        With ``bands``, the census column that weights its rows, such as household size.
+
+    Attributes
+    ----------
+    areas, categories : pandas.Index
+        In the census table's order.
+    census : DataFrame
+    interactions : ndarray, shape (areas, categories)
+        The census's centred log-linear interactions.
+    in_sample : ndarray of bool, shape (areas,)
+    endog : ndarray, shape (sampled areas, categories)
+        The survey's within-area proportions.
+    sample_sizes : ndarray, shape (sampled areas,)
+    """
+
+    methods = ("ml", "iwls")
+    results_class = SPREEResults
+
+    def __init__(
+        self,
+        census: Any,
+        survey: Any = None,
+        *,
+        row_margins: Any = None,
+        col_margins: Any = None,
+        structure: str | None = None,
+        mixed: bool = False,
+        area: Any = None,
+        sample_sizes: Any = None,
+        design_effects: Any = None,
+        sampling_cov: Any = None,
+        scale_margins: str | None = None,
+        fill_zeros: float | None = None,
+        bands: Any = None,
+        population_weights: Any = None,
+    ) -> None:
+        if structure is None:
+            structure = "spree" if survey is None else "mspree"
+        if not isinstance(mixed, bool | np.bool_):
+            raise TypeError(f"mixed={mixed!r} must be True or False.")
+        self.structure, self.mixed = choose("structure", structure, STRUCTURES), bool(mixed)
+        self.census, self.predicted = read_census(census, area, bands, population_weights)
+        self.notes = source_notes(census, survey)
+        self.fixed: dict[str, Any] = {}
+        self.fill_zeros = fill_zeros
+        self._check_zeros()
+        design = (sample_sizes, design_effects, sampling_cov)
+        if survey is not None:
+            table = read_table(survey, "the survey table", area, gaps=True)
+            if isinstance(census, pd.DataFrame) and area is None and census.index.name is None:
+                refuse_label_column(self.census, table)
+            self.sample = read_survey(table, self.census, *design, self.notes)
+        elif mixed or any(option is not None for option in design):
+            raise ValueError(
+                "mixed, sample_sizes, design_effects and sampling_cov need a survey table."
+            )
+        else:
+            self.sample = Survey.empty(len(self.categories))
+        self.allocation = read_margins(
+            row_margins, col_margins, scale_margins, self.census, self.sample, self.notes
+        )
+        self._check_rows(sample_sizes is None)
+        self.endog_names = str(self.categories.name)
+        pairs = [f"beta[{j}, {k}]" for j in self.categories for k in self.categories]
+        self.exog_names = {"spree": [], "gspree": ["beta"], "mspree": pairs}[self.structure]
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        census: Any,
+        survey: Any = None,
+        *,
+        weights: Any = None,
+        clusters: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from long data.
+
+        Parameters
+        ----------
+        formula : str
+            Column names, as in ``"count ~ area + category"``. With no left side, rows are counted.
+        census : DataFrame or NestedErrorEBP results
+        survey : DataFrame, optional
+            Counts in the same layout, or one row for each unit and no count column.
+        weights, clusters : str, Series or array, optional
+            The survey's sampling weights and clusters. They give the weighted table, its sample
+            sizes and its design effects.
+        **options
+            The keywords of the constructor.
+
+        Returns
+        -------
+        SPREEModel
+        """
+        layout = read_layout(formula)
+        if "area" in options:
+            raise TypeError("The formula names the area column, so leave area= out.")
+        if not hasattr(census, "get_prediction"):
+            census = Records(census, layout, "the census").table()
+        if survey is None:
+            if weights is not None or clusters is not None:
+                raise ValueError(
+                    "weights and clusters describe the survey's records. Pass survey=."
+                )
+            return cls(census, **options)
+        survey = as_frame(survey, "the survey")
+        if layout.count is not None and not has_column(survey, layout.count):
+            units = Layout(None, layout.area, layout.category)
+            # Cells that never repeat are a table whose count column has another name.
+            if Records(survey, units, "the survey").table().to_numpy().max() > 1:
+                layout = units
+        implied = survey_options(Records(survey, layout, "the survey"), weights, clusters)
+        if options.get("sampling_cov") is not None:
+            implied.pop("design_effects", None)
+        return cls(census, **(implied | options))
+
+    def fit(
+        self, method: str | None = None, *, beta: Any = None, sigma2_u: float | None = None
+    ) -> SPREEResults:
+        """Estimate beta and the variance of the departures, and rake to the margins.
+
+        Parameters
+        ----------
+        method : {"ml", "iwls"}, default "ml"
+            Poisson or multinomial maximum likelihood, which give the same beta, or iterative
+            weighted least squares, which weights by the design effects or covariances.
+        beta : float or DataFrame, optional
+            Hold beta at this value.
+        sigma2_u : float, optional
+            Hold the variance of the areas' departures from the structure at this value, such as
+            one found between two earlier censuses.
+
+        Returns
+        -------
+        SPREEResults
+        """
+        method, fixed = self._method(method), self._read_fixed(beta, sigma2_u)
+        model = self._replace(fixed=fixed)
+        estimators, endog = model._estimators, model.endog[None]
+        estimated = beta is None and "estimate_beta" not in estimators.hooks
+        if estimated and (reason := estimators.why_not(self.structure)):
+            raise ValueError(reason)
+        betas, converged = estimators.betas(endog, method)
+        variance = float(estimators.variances(endog, betas)[0])
+        if self.mixed and np.isnan(variance):
+            raise ValueError(
+                "The survey is too small to tell the areas' departures from sampling error. "
+                "Pass fit(sigma2_u=...), or mixed=False."
+            )
+        if self.mixed and variance == 0 and sigma2_u is None:
+            warn(
+                "The variance of the departures is estimated as 0, so the mixed estimates are "
+                "the structure's alone.",
+                BoundaryWarning,
+            )
+        if not converged.all():
+            warn(
+                "The fit of beta did not converge, as when a rare category is seen in very few "
+                "areas. Merge categories, or use a simpler structure.",
+                ConvergenceWarning,
+            )
+        shares, raked = model._update(betas[0], variance)
+        return self.results_class(
+            model, method, betas[0], variance, shares, bool(converged.all() and raked)
+        )
+
+    def estimate_beta(self, endog: Floats, method: str) -> Floats | float:
+        """Hook: beta, for the data and for each replicate.
+
+        Parameters
+        ----------
+        endog : ndarray, shape (sampled areas, categories)
+            The survey's within-area proportions.
+        method : str
+
+        Returns
+        -------
+        ndarray, shape (categories, categories), or float
+            An area's new interactions are this times its census interactions.
+        """
+        if reason := self._estimators.why_not(self.structure):
+            raise ValueError(reason)
+        betas, converged = self._estimators.default_betas(np.asarray(endog)[None], method)
+        if not converged.all():
+            warn("The fit of beta did not converge.", ConvergenceWarning)
+        return betas[0]
+
+    def estimate_variance(self, endog: Floats, beta: Floats) -> float:
+        """Hook: the variance of the departures, for the data and for each replicate that uses it.
+
+        Parameters
+        ----------
+        endog : ndarray, shape (sampled areas, categories)
+        beta : ndarray, shape (categories, categories)
+
+        Returns
+        -------
+        float
+            NaN if the survey cannot tell it.
+        """
+        return float(self._estimators.default_variances(np.asarray(endog)[None], beta[None])[0])
+
+    def predict_areas(self, beta: Floats, sigma2_u: float, endog: Floats) -> Floats:
+        """Hook: the table that is raked to the margins.
+
+        With ``sigma2_u=0`` it must be the structure alone: departures are measured from that
+        table, and bootstrap populations are drawn around it.
+
+        Parameters
+        ----------
+        beta : ndarray, shape (categories, categories)
+        sigma2_u : float
+        endog : ndarray, shape (sampled areas, categories)
+
+        Returns
+        -------
+        ndarray, shape (areas, categories)
+            Numbers of 0 or more, of which only the odds ratios matter.
+        """
+        return self._estimators.default_seeds(beta[None], np.array([sigma2_u]), endog[None])[0]
+
+    def simulate_effects(self, sigma2_u: float, rng: np.random.Generator) -> Floats:
+        """Hook: draw one bootstrap population's departures from the structure.
+
+        Parameters
+        ----------
+        sigma2_u : float
+        rng : numpy.random.Generator
+
+        Returns
+        -------
+        ndarray, shape (areas, categories)
+            To be added to the log proportions.
+        """
+        return np.sqrt(sigma2_u) * self._stream(rng).normal(1)[0]
+
+    @property
+    def areas(self) -> pd.Index:
+        return self.census.index
+
+    @property
+    def categories(self) -> pd.Index:
+        return self.census.columns
+
+    @property
+    def endog(self) -> Floats:
+        return self.sample.shares
+
+    @property
+    def sample_sizes(self) -> Floats:
+        return self.sample.sampling.sizes
+
+    @cached_property
+    def in_sample(self) -> Bools:
+        return np.bincount(self.sample.sampled, minlength=len(self.areas)) > 0
+
+    @cached_property
+    def interactions(self) -> Floats:
+        census = self.census.to_numpy()
+        return interactions(census, self.fill_zeros or default_fill(census))
+
+    @cached_property
+    def _support(self) -> Any:
+        """What to multiply a table by, so that SPREE keeps the census's zeros."""
+        if self.structure != "spree" or self.fill_zeros or (self.mixed and self.fill_zeros is None):
+            return 1.0
+        census = self.census.to_numpy()
+        return (census > 0) | ~census.any(axis=1, keepdims=True)
+
+    @cached_property
+    def _estimators(self) -> Estimators:
+        return Estimators(self, frozenset(self._overrides(SPREEModel, *_HOOKS)))
+
+    @cached_property
+    def _label_orders(self) -> tuple[Ints, Ints, Ints]:
+        return tuple(map(label_order, (self.areas, self.areas[self.in_sample], self.categories)))  # type: ignore[return-value]
+
+    def _stream(self, rng: np.random.Generator, sampled: bool = False) -> TableStream:
+        return TableStream(rng, self._label_orders[sampled], self._label_orders[2])
+
+    def _update(self, beta: Floats, variance: float) -> tuple[Floats, bool]:
+        """The updated proportions, and whether they meet the margins."""
+        seed = self._estimators.seeds(beta[None], np.array([variance]), self.endog[None])[0]
+        return self.allocation.rake_checked(self._labelled(seed * self._support))
+
+    def _labelled(self, table: Floats) -> pd.DataFrame:
+        return pd.DataFrame(table, self.areas, self.categories, copy=True)
+
+    def _check_zeros(self) -> None:
+        census, fill = self.census.to_numpy(), self.fill_zeros
+        if fill is not None:
+            self.fill_zeros = check_positive("fill_zeros", fill, or_zero=self.structure == "spree")
+        zeros = int((census[census.any(axis=1)] == 0).sum())
+        if zeros and np.ndim(self._support):
+            self.notes.append(f"The estimates stay 0 in {count(zeros, 'empty census cell')}.")
+        elif zeros:
+            fill = self.fill_zeros or default_fill(census)
+            self.notes.append(f"{fill:g} stands in for 0 in {count(zeros, 'census cell')}.")
+
+    def _check_rows(self, counted: bool) -> None:
+        rows = self.allocation.rows
+        if (empty := ~self.census.to_numpy().any(axis=1) & (rows > 0)).any():
+            raise ValueError(
+                f"Areas {few(self.areas[empty])} are empty in the census and not in row_margins. "
+                "Give each a census row to take its structure from, such as its parent area's."
+            )
+        sampled, population = self.sample_sizes.sum(), rows.sum()
+        if counted and sampled > 0.5 * population:
+            raise ValueError(
+                f"The survey table sums to {sampled:,.6g} and the margins to {population:,.6g}. If "
+                "the table is weighted, pass sample_sizes, the number of units sampled in each "
+                "area. If it does count the sample, say so by passing its row sums there, and "
+                "check that the margins count units, not thousands."
+            )
+
+    def _read_fixed(self, beta: Any, sigma2_u: float | None) -> dict[str, Any]:
+        fixed: dict[str, Any] = {}
+        if sigma2_u is not None:
+            fixed["sigma2_u"] = check_positive("sigma2_u", sigma2_u, or_zero=True)
+        if beta is None:
+            return fixed
+        if self.structure == "spree" or (np.ndim(beta) and self.structure == "gspree"):
+            raise ValueError(
+                'beta is one number with structure="gspree", or a table with "mspree".'
+            )
+        if isinstance(beta, pd.DataFrame):
+            at = (positions(self.categories, axis, "beta", "the categories") for axis in beta.axes)
+            beta = beta.to_numpy()[np.ix_(*at)]
+        return fixed | {"beta": as_beta(beta, len(self.categories), "beta")}

@@ -1,0 +1,145 @@
+"""Reading two-way tables and their margins, and joining them by label."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Floats, Ints
+from saemodels.base.columns import column, empty_rows, is_missing, numeric
+from saemodels.base.labels import locate_labels, sorted_labels, tidy, unique_labels
+from saemodels.base.messages import few
+
+_TOTALS = frozenset(["total", "totals", "all", "sum"])
+
+
+def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False) -> pd.DataFrame:
+    """A new frame of non-negative floats. ``gaps`` lets whole rows be missing."""
+    if not isinstance(table, pd.DataFrame):
+        if not isinstance(table, Mapping) and np.ndim(table) != 2:
+            raise TypeError(
+                f"{what} must be a DataFrame with a row for each area and a column for each "
+                f"category, not {type(table).__name__}. For long data, use from_formula."
+            )
+        table = pd.DataFrame(table)
+    if area is not None and (area in table.columns or not gaps):
+        labels = column(table, area, what)
+        table = table.drop(columns=area, errors="ignore").set_axis(pd.Index(labels))
+    if table.isna().to_numpy().any() or any(t.kind not in "iuf" for t in table.dtypes):
+        table = table[~(empty_rows(table) & is_missing(table.index.to_series()))]
+    if not table.size:
+        raise ValueError(f"{what} is empty.")
+    rows = unique_labels(table.index, f"The index of {what}")
+    columns = unique_labels(table.columns, f"The header of {what}")
+    values = _numbers(table, what, rows)
+    missing = np.isnan(values)
+    if gaps:
+        missing &= ~missing.all(axis=1, keepdims=True)
+    for invalid, problem, remedy in (
+        (missing, "missing", "Fill them in, with fillna(0) if they are cells that nobody is in"),
+        (values < 0, "negative", "Correct them; codes for missing values are not counts"),
+    ):
+        if invalid.any():
+            cells = zip(
+                *(
+                    labels[at].tolist()
+                    for labels, at in zip((rows, columns), np.nonzero(invalid), strict=True)
+                ),
+                strict=True,
+            )
+            raise ValueError(f"{what} has {problem} cells: {few(cells)}. {remedy}.")
+    _refuse_totals(values, rows, f"{what} has a row")
+    _refuse_totals(values.T, columns, f"{what} has a column")
+    return pd.DataFrame(values, rows, columns)
+
+
+def _numbers(table: pd.DataFrame, what: str, rows: pd.Index) -> Floats:
+    if all(isinstance(t, np.dtype) and t.kind in "iuf" for t in table.dtypes):
+        values = np.array(table.to_numpy(), dtype=float, order="C")
+        if not np.isinf(values).any():
+            return values
+    read = []
+    for position, (name, cells) in enumerate(table.items()):
+        try:
+            read.append(numeric(cells, f"Column {name!r} of {what}", rows))
+        except ValueError as error:
+            if position or not isinstance(table.index, pd.RangeIndex):
+                raise
+            raise ValueError(f"{error} If it names the areas, use set_index({name!r}).") from None
+    return np.column_stack(read)
+
+
+def _refuse_totals(values: Floats, labels: pd.Index, subject: str) -> None:
+    if labels.dtype.kind in "iuf" or len(labels) < 3:
+        return
+    sums = np.nansum(values, axis=1)
+    for position in np.flatnonzero(np.abs(2 * sums - sums.sum()) <= 1e-3 * sums):
+        if tidy(str(labels[position])).casefold() in _TOTALS:
+            raise ValueError(f"{subject} of totals, {labels[position]!r}. Drop it.")
+
+
+def by_label(values: Any, labels: pd.Index, name: str, of: str, extra: bool = False) -> pd.Series:
+    """One value for each label, from a Series or mapping, or from an array in their order.
+
+    ``extra`` allows entries for other labels too.
+    """
+    if isinstance(values, pd.DataFrame) and 1 in values.shape:
+        values = values.iloc[:, 0] if values.shape[1] == 1 else values.iloc[0]
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if not isinstance(values, pd.Series):
+        if np.shape(values) != (len(labels),):
+            raise ValueError(
+                f"{name} has shape {np.shape(values)}. Pass a Series indexed by {of}, "
+                f"{few(labels)}, or {len(labels):,} values in that order."
+            )
+        return pd.Series(values, labels)
+    if values.index.equals(labels):
+        return values
+    values = values[~(is_missing(values) & is_missing(values.index.to_series()))]
+    return values.iloc[positions(labels, values.index, name, of, extra)].set_axis(labels)
+
+
+def positions(labels: pd.Index, index: pd.Index, name: str, of: str, extra: bool = False) -> Ints:
+    """Where each label stands in an index that must hold them all."""
+    given = unique_labels(index, f"The labels of {name}")
+    found = locate_labels(labels, given, of, f"the argument {name}")
+    if not extra and len(given) > len(found):
+        raise ValueError(
+            f"{name} has entries that are not among {of}: {few(given.delete(found))}. "
+            "Remove them, or add them to the table."
+        )
+    return found
+
+
+def amounts(values: Any, labels: pd.Index, name: str, of: str, extra: bool = False) -> Floats:
+    """As `by_label`, for numbers of 0 or more."""
+    numbers = numeric(by_label(values, labels, name, of, extra), name)
+    invalid = ~(numbers >= 0)
+    if invalid.any():
+        raise ValueError(
+            f"{name} is missing or negative for {few(labels[invalid])}. Give a number of 0 or more."
+        )
+    return numbers
+
+
+def table_by_label(
+    table: Any, rows: pd.Index, categories: pd.Index, name: str, of: str, extra: bool = False
+) -> Floats:
+    """A table of numbers of 0 or more, in the order of the given rows and categories."""
+    if not isinstance(table, pd.DataFrame):
+        table = pd.DataFrame(table, rows, categories)
+    table = table.iloc[positions(rows, table.index, name, of, extra)]
+    table = table.iloc[:, positions(categories, table.columns, name, "the categories")]
+    return read_table(table, name).to_numpy()
+
+
+def read_groups(by: Any, areas: pd.Index, name: str) -> tuple[Ints, pd.Index]:
+    """Each area's group number, and the groups' labels."""
+    codes, labels = sorted_labels(by_label(by, areas, name, "the areas", extra=True), name)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name} is missing for areas {few(areas[codes < 0])}. Give every area its region."
+        )
+    return codes, labels
