@@ -263,7 +263,7 @@ class AreaPredictor(Predictor):
             if (absent & which).any():
                 self.report.caution(
                     f"{method!r} intervals do not exist for the {kind} areas "
-                    f"{few(self.cells.areas[absent & which])}, which get NaN. {other!r} intervals do."
+                    f"{few(self.cells.areas[absent & which])}, which get NaN. Use {other!r}."
                 )
         return lower, upper
 

@@ -87,7 +87,7 @@ def empty_rows(frame: pd.DataFrame) -> Bools:
     rows = np.flatnonzero(is_missing(frame.iloc[:, 0]))
     for position in range(1, frame.shape[1]):
         if not len(rows):
-            break
+            return empty
         rows = rows[is_missing(frame.iloc[rows, position])]
     for name in frame.index.names:
         # A row with a named label, such as an area in the index, is not empty.

@@ -27,18 +27,23 @@ _LEADING = [
 ]
 
 
+def _long_index(areas: pd.Index, columns: pd.Index | None) -> pd.Index:
+    if columns is None:
+        return areas
+    codes = np.divmod(np.arange(len(areas) * len(columns)), len(columns))
+    return pd.MultiIndex([areas, columns], codes, names=[areas.name, columns.name])
+
+
+def _flat(areas: pd.Index, columns: pd.Index | None, values: Mapping[str, Any]) -> dict[str, Any]:
+    shape = (len(areas), 1 if columns is None else len(columns))
+    return {name: np.broadcast_to(array, shape).flatten() for name, array in values.items()}
+
+
 def long_table(
     areas: pd.Index, columns: pd.Index | None, values: Mapping[str, Any]
 ) -> pd.DataFrame:
     """Arrays that broadcast to (areas, columns), as one row for each area and column."""
-    shape = (len(areas), 1 if columns is None else len(columns))
-    index = areas
-    if columns is not None:
-        codes = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
-        index = pd.MultiIndex([areas, columns], codes, names=[areas.name, columns.name])
-    return pd.DataFrame(
-        {name: np.broadcast_to(v, shape).flatten() for name, v in values.items()}, index
-    )
+    return pd.DataFrame(_flat(areas, columns, values), _long_index(areas, columns))
 
 
 def _cv(error: Floats, estimate: Floats) -> Floats:
@@ -87,24 +92,52 @@ class AreaEstimates(Saveable):
                 f"The table needs an index of one or two levels, and lacks columns: {few(absent)}."
             )
         values = {name: column.to_numpy(copy=True) for name, column in table.items()}
+        self._fill(table.index, values, notes, settings)
+
+    @classmethod
+    def _from_cells(
+        cls,
+        areas: pd.Index,
+        columns: pd.Index | None,
+        values: Mapping[str, Any],
+        notes: Iterable[str],
+        settings: Mapping[str, Any],
+    ) -> "AreaEstimates":
+        """As from `long_table`, without building a frame, which costs more than a small fit."""
+        estimates = object.__new__(cls)
+        estimates._fill(_long_index(areas, columns), _flat(areas, columns, values), notes, settings)
+        return estimates
+
+    def _fill(
+        self,
+        index: pd.Index,
+        values: dict[str, Any],
+        notes: Iterable[str],
+        settings: Mapping[str, Any] | None,
+    ) -> None:
         for name in ("lower", "upper", "direct", "direct_se"):
-            values.setdefault(name, np.full(len(table), np.nan))
+            values.setdefault(name, np.full(len(index), np.nan))
         values.setdefault("in_sample", ~np.isnan(values["direct"]))
         if (values["mspe"] < 0).any():
-            raise ValueError(f"mspe is negative for {few(table.index[values['mspe'] < 0])}.")
+            raise ValueError(f"mspe is negative for {few(index[values['mspe'] < 0])}.")
         values["cv"] = _cv(np.sqrt(values["mspe"]), values["estimate"])
         values["direct_cv"] = _cv(values["direct_se"], values["direct"])
-        self.table = pd.DataFrame({name: values[name] for name in _LEADING} | values, table.index)
+        self.index, self.columns = index, {name: values[name] for name in _LEADING} | values
         self.notes = list(notes)
         self.settings = dict(settings or {})
         self.adjustments: list[pd.DataFrame] = []
         self.results: Any = None
         self.pivots: Floats | None = None
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """A copy of `summary_frame`."""
+        return pd.DataFrame(self.columns, self.index.copy(), copy=True)
+
     def _wide(self, name: str) -> pd.Series | pd.DataFrame:
-        values = self.table[name]
+        values = pd.Series(self.columns[name], self.index.copy(), name=name, copy=True)
         if values.index.nlevels == 1:
-            return values.copy()
+            return values
         (rows, areas), (columns, labels) = (
             pd.factorize(values.index.get_level_values(level)) for level in (0, 1)
         )
@@ -126,7 +159,9 @@ class AreaEstimates(Saveable):
     @property
     def intervals(self) -> pd.DataFrame:
         """The columns ``lower`` and ``upper`` of `summary_frame`."""
-        return self.table[["lower", "upper"]].copy()
+        return pd.DataFrame(
+            {name: self.columns[name] for name in ("lower", "upper")}, self.index.copy(), copy=True
+        )
 
     def summary_frame(self, *, max_cv: float | None = None) -> pd.DataFrame:
         """One row for each area, or for each area and indicator or category.
@@ -143,7 +178,7 @@ class AreaEstimates(Saveable):
             ``upper``, ``direct``, ``direct_se``, ``direct_cv`` and ``in_sample``. After steps,
             also ``unadjusted``, and ``outside`` for an estimate outside its own interval.
         """
-        table = self.table.copy()
+        table = self.table
         if max_cv is not None:
             if check_positive("max_cv", max_cv) > 1:
                 raise ValueError(f"max_cv={max_cv!r} must be a share: write 0.2 for a CV of 20%.")
@@ -193,7 +228,7 @@ class AreaEstimates(Saveable):
         table = self.summary_frame(max_cv=max_cv)
         shown = ["estimate", "mspe", "cv", "lower", "upper", "direct", "reliable"]
         table = table[table.columns.intersection(shown, sort=False)].dropna(axis=1, how="all")
-        facts = {"areas": self.table.index.get_level_values(0).nunique()}
+        facts = {"areas": self.index.get_level_values(0).nunique()}
         facts |= {k: v for k, v in self.settings.items() if isinstance(v, str | int | float)}
         steps = [f"Step {i}: {step}." for i, step in enumerate(self.settings.get("steps", ()), 1)]
         return Summary(

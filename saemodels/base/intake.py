@@ -141,11 +141,7 @@ def read_arrays(endog: Any, exog: Any, rules: RowRules) -> Rows:
     options = _read_options(rules, frame)
     labels = _row_labels(frame, options, rules)
     values = numeric(response, f"The response {name}", labels)
-    matrix = np.empty(frame.shape, order="F")
-    for position, label in enumerate(frame.columns):
-        matrix[:, position] = numeric(
-            column(frame, label, "exog"), f"Column {label!r} of exog", labels
-        )
+    matrix = _exog_matrix(frame, labels)
     gaps = dict(zip(frame.columns, np.isnan(matrix).T, strict=True))
     if not rules.response_optional:
         gaps[name] = np.isnan(values)
@@ -155,6 +151,18 @@ def read_arrays(endog: Any, exog: Any, rules: RowRules) -> Rows:
         options = {key: option[keep] for key, option in options.items()}
     design = ArrayDesign(list(frame.columns), matrix)
     return Rows(values, matrix, name, design, frame, options, dropped)
+
+
+def _exog_matrix(frame: pd.DataFrame, labels: pd.Index) -> Floats:
+    matrix = frame.to_numpy()
+    if matrix.dtype.kind in "iuf" and frame.columns.is_unique and not np.isinf(matrix).any():
+        return np.array(matrix, dtype=float, order="F")
+    matrix = np.empty(frame.shape, order="F")
+    for position, name in enumerate(frame.columns):
+        matrix[:, position] = numeric(
+            column(frame, name, "exog"), f"Column {name!r} of exog", labels
+        )
+    return matrix
 
 
 def _exog_frame(endog: Any, exog: Any) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from scipy import special
 
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
-from saemodels.base.estimates import AreaEstimates, long_table
+from saemodels.base.estimates import AreaEstimates
 from saemodels.base.messages import count, few
 from saemodels.base.options import choose
 from saemodels.base.pipeline import Errors, Pipeline, default_mspe
@@ -156,10 +156,9 @@ class Prediction:
                 )
         if self.grouping is None:
             values |= self._band() | self.report.columns
-        estimates = AreaEstimates(
-            long_table(areas, cells.columns, values),
-            notes=self.report.notes,
-            settings=self._settings(),
+        settings = self._settings()
+        estimates = AreaEstimates._from_cells(
+            areas, cells.columns, values, self.report.notes, settings
         )
         estimates.results, estimates.pivots = results, self.pivots
         estimates.adjustments = self._adjustments()

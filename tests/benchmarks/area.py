@@ -76,9 +76,8 @@ def main():
     report("`yl` for all 3,143 areas", ratio, "times that bootstrap", at_most=1)
 
     report("Fit and MSPE, 100,000 areas", peak_megabytes(fit_with_mspe, 100_000), "MB", at_most=500)
-    small, large = (
-        seconds(lambda a=make_areas(n): fit(a).mspe("prasad-rao")) for n in (10_000, 100_000)
-    )
+    frames = [make_areas(count) for count in (10_000, 100_000)]
+    small, large = (seconds(lambda areas=areas: fit(areas).mspe("prasad-rao")) for areas in frames)
     report("The same, against 10,000 areas", large / small, "times the time", at_most=12)
 
 

@@ -177,7 +177,7 @@ def main():
         (o.intervals["yl"][1] < o.intervals["direct"][1]).all() for o in outcomes.values()
     )
     print(
-        f"\nLargest gaps from the 40 published cells: {coverage:.2f} points, {length:.3f} of length."
+        f"\nLargest gaps from the published cells: {coverage:.2f} points, {length:.3f} of length."
     )
     print(f"yl is always shorter than direct: {shorter}.")
     raise SystemExit(0 if coverage <= 0.7 and length <= 0.1 and shorter else 1)
