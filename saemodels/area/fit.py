@@ -24,6 +24,8 @@ class AreaFit:
     state : dict
         Anything else that a variant's other hooks need.
     converged : bool
+    notes : tuple of str
+        Cautions. Those about the real data are warned once, and shown with the results.
     method : str
         The method of the fit, which the caller of the hook fills in.
     """
@@ -34,6 +36,7 @@ class AreaFit:
     extra: dict[str, float] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
+    notes: tuple[str, ...] = ()
     method: str = ""
 
 

@@ -61,6 +61,8 @@ class FayHerriot(RegressionModel):
         Of the sampled areas, on the model's scale.
     areas, in_sample, area_exog, area_data
         The labels, the flags, the design matrix and the data of all areas.
+    fixed : dict
+        Within a hook, the parameters that `fit` was asked to hold.
     dropped : Index
         The rows that ``missing="drop"`` removed.
 
@@ -76,6 +78,10 @@ class FayHerriot(RegressionModel):
     #: What `analytic_mspe` and `analytic_interval` offer. The first MSPE is the default.
     mspe_methods: ClassVar[tuple[str, ...]] = mspe.METHODS
     interval_methods: ClassVar[tuple[str, ...]] = intervals.METHODS
+    #: The default MSPE where the first of `mspe_methods` does not hold.
+    default_bootstrap: ClassVar[str] = "bootstrap"
+    #: A method whose variance is never 0. Intervals from pivots use it after one that can be.
+    pivot_method: ClassVar[str | None] = "amrl"
     results_class: ClassVar[type] = FayHerriotResults
     data_attributes: ClassVar[tuple[str, ...]] = ("endog", "direct", "direct_var", "area_data")
 
@@ -142,10 +148,12 @@ class FayHerriot(RegressionModel):
         if fit.sigma2_u == 0 and not fixed:
             remedy = ' method="amrl_yl" keeps it above 0.' if "amrl_yl" in self.methods else ""
             warn(
-                "The variance of the area effects is estimated as 0, so the estimates are the "
-                f"regression's alone, and their MSPE may be too small.{remedy}",
+                "The variance of the area effects is estimated as 0, so the estimates lean wholly "
+                f"on the regression, and their MSPE may be too small.{remedy}",
                 BoundaryWarning,
             )
+        for note in fit.notes:
+            warn(note)
         if not fit.converged:
             warn("The fit did not converge. Check the data for outliers.", ConvergenceWarning)
         return self.results_class(self, fit, fixed)
@@ -211,6 +219,7 @@ class FayHerriot(RegressionModel):
         ----------
         fit : AreaFit
         endog : ndarray
+            All NaN when new areas are predicted after ``remove_data=True``.
 
         Returns
         -------
@@ -232,7 +241,7 @@ class FayHerriot(RegressionModel):
         -------
         ndarray
         """
-        return np.sqrt(fit.sigma2_u) * rng.standard_normal(len(self.areas))[self._draw_order[0]]
+        return np.sqrt(fit.sigma2_u) * rng.standard_normal(len(self.areas))[self.draw_order]
 
     def simulate(self, fit: AreaFit, rng: np.random.Generator) -> AreaDraw:
         """Hook: draw true values and direct estimates, for one bootstrap replicate.
@@ -247,7 +256,7 @@ class FayHerriot(RegressionModel):
         AreaDraw
         """
         truth = self.area_exog @ fit.params + self.simulate_effects(fit, rng)
-        errors = rng.standard_normal(len(self.exog))[self._draw_order[1]]
+        errors = rng.standard_normal(len(self.exog))[self._sampled_order]
         return AreaDraw(
             truth=truth, endog=truth[self.in_sample] + np.sqrt(self.sampling_var) * errors
         )
@@ -350,12 +359,15 @@ class FayHerriot(RegressionModel):
         )
 
     @cached_property
-    def _draw_order(self) -> tuple[Ints, Ints]:
-        """Which draw each area and each sampled area takes, whatever the order of the rows."""
+    def draw_order(self) -> Ints:
+        """Index one draw for each area by this, and a seed gives one result in any row order."""
         by_label = np.argsort(label_order(self.areas))
         variances = spread_out(self.sampling_var, self.in_sample, np.inf).astype(np.float32)
-        ranks = np.argsort(np.lexsort((by_label, *self.area_exog.T.astype(np.float32), variances)))
-        return ranks, np.argsort(np.argsort(ranks[self.in_sample]))
+        return np.argsort(np.lexsort((by_label, *self.area_exog.T.astype(np.float32), variances)))
+
+    @cached_property
+    def _sampled_order(self) -> Ints:
+        return np.argsort(np.argsort(self.draw_order[self.in_sample]))
 
     def _with_exog(self, area_exog: Floats) -> Self:
         return self._replace(area_exog=area_exog, exog=area_exog[self.in_sample])

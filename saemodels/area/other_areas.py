@@ -49,8 +49,11 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
     if not new.any():
         return model, positions, labels, frame
     positions[new] = len(model.areas) + np.arange(new.sum())
+    # Row numbers must not be taken for the codes of other areas.
+    names = labels[new].map("row {}".format) if numbered and not labelled else labels[new]
     added = {
-        "areas": model.areas.append(labels[new]),
+        "areas": model.areas.append(names),
+        "area_data": frame[new],
         "in_sample": np.append(model.in_sample, np.zeros(new.sum(), dtype=bool)),
         "area_exog": np.concatenate([model.area_exog, rows[new]]),
     }

@@ -63,18 +63,29 @@ class AreaPredictor(Predictor):
             )
         if not isinstance(self.transform, Identity):
             self.report.settings["backtransform"] = self.backtransform
-        if fit.sigma2_u == 0:
+        self.default_bootstrap = model.default_bootstrap
+        self.report.notes += fit.notes
+        if not prediction.variance.all():
             self.report.note("The variance of the area effects is 0, so the MSPE may be too small.")
         self._model_mspe: dict[str, Floats] = {}
 
     def _with_new_areas(self, known: AreaPrediction) -> AreaPrediction:
         model = self.model
-        if model.endog is not None or changed_hooks(model, hooks=("predict_areas",)):
+        if model.endog is not None:
             return model.predict_areas(self.fit, model._data())
-        # An unsampled area's prediction does not depend on the removed direct estimates.
-        prediction = model.predict_areas(self.fit, np.zeros(len(model.exog)))
-        prediction.mean[: len(known.mean)] = known.mean
-        return prediction
+        blind, fitted = (
+            model.predict_areas(self.fit, np.full(len(model.exog), np.nan)),
+            len(known.mean),
+        )
+        joined = {
+            name: np.append(values, getattr(blind, name)[fitted:])
+            for name, values in vars(known).items()
+        }
+        if np.isnan(list(joined.values())).any():
+            raise ValueError(
+                "This model predicts new areas from the direct estimates, which remove_data=True left out."
+            )
+        return AreaPrediction(**joined)
 
     def _pick(self, values: Floats) -> Floats:
         return values[..., self.rows, None]
@@ -220,15 +231,20 @@ class AreaPredictor(Predictor):
 
     def for_pivots(self, run: Run) -> "AreaPredictor":
         model, positive = self.model, self
-        if self.fit.method not in ADJUSTED and not model.fixed and "amrl" in model.methods:
+        method = model.pivot_method
+        if (
+            method in model.methods
+            and self.fit.method not in (method, *ADJUSTED)
+            and not model.fixed
+        ):
             positive = copy.copy(self)
-            positive.fit = model._estimate(model._data(), "amrl")
+            positive.fit = model._estimate(model._data(), method)
             positive.prediction = model.predict_areas(positive.fit, model._data())
             positive._model_mspe = {}
             self.report.note(
-                f"The intervals rest on amrl, because {self.fit.method} can give a variance of 0."
+                f"The intervals rest on {method}, because {self.fit.method} can give a variance of 0."
             )
-        if positive.fit.sigma2_u == 0:
+        if not positive.prediction.variance.all():
             if "params" in model.fixed:
                 raise ValueError("With sigma2_u=0 and fixed params, nothing is uncertain.")
             self.report.caution("With a variance of 0 the intervals allow for no area effects.")
@@ -289,7 +305,7 @@ class AreaPredictor(Predictor):
             np.flatnonzero(model.in_sample),
             dataclasses.replace(run, n_jobs=1, progress=False),
         )
-        keys, method = model._draw_order[1], self.fit.method
+        keys, method = model._sampled_order, self.fit.method
 
         def leave_out(position: int) -> Floats:
             rest, others = model._without(position), np.delete(endog, position)

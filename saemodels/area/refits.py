@@ -98,7 +98,7 @@ class _Batch:
         self.model, self.fit = model, fit
         self.estimator = None if model.fixed else model._estimator(fit.method)
         self.synthetic = model.area_exog @ fit.params
-        self.order = model._draw_order
+        self.order = (model.draw_order, model._sampled_order)
 
     def __call__(self, streams: list[tuple[np.random.Generator, int]]) -> Refits:
         model, fit, areas = self.model, self.fit, len(self.synthetic)

@@ -162,6 +162,9 @@ class FayHerriotResults(RegressionResults):
         """
         return area_diagnostics(self)
 
+    def _summary_notes(self) -> list[str]:
+        return [*super()._summary_notes(), *self.fit.notes]
+
     def summary_facts(self) -> dict[str, Any]:
         model = self.model
         return {

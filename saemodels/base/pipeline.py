@@ -45,6 +45,11 @@ class Pipeline:
         width = predictor.cells.width
         self.memos: list[list[dict[str, Any]]] = [[{} for _ in range(width)] for _ in steps]
         self.point = predictor.point(run)
+        if self.point.direct is None and any(step.uses_direct for step in steps):
+            raise ValueError(
+                "These steps need direct estimates, and there are none: the model has no survey, "
+                "or was saved with remove_data=True."
+            )
         self.adjusted = self._adjust(self.point, 0)
         self.published = self.combine(self.adjusted)[0]
 
