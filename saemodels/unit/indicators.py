@@ -183,7 +183,7 @@ class IncomeBands(Indicator):
     exact, additive, bounds = True, True, _RATE
 
     def __init__(self, limits: Sequence[Line], *, names: Sequence[str] | None = None) -> None:
-        self.lines = tuple(limits) if np.ndim(limits) else (limits,)
+        self.lines = (limits,) if isinstance(limits, str) or not np.iterable(limits) else (*limits,)
         count = len(self.lines) + 1
         self.names = tuple(f"band_{i + 1}" for i in range(count)) if names is None else tuple(names)
         if count < 2 or len(self.names) != count:
@@ -278,10 +278,7 @@ class Entropy(Indicator):
     def _influence(self, data: Distribution) -> Floats:
         ratios, logs, share = data.relative
         value = self._values(data)[0][:, None]
-        if self.theil:
-            influence = ratios * (logs - value - 1) + 1
-        else:
-            influence = ratios - logs - 1 - value
+        influence = ratios * (logs - value - 1) + 1 if self.theil else ratios - logs - 1 - value
         return np.where(data.values > 0, influence, 0) / share[:, None]
 
 

@@ -1,0 +1,232 @@
+"""One reading of a census: check and encode its rows, add them up, and keep them if asked."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saemodels.base.arrays import Floats, Ints
+from saemodels.base.columns import column, numeric
+from saemodels.base.labels import factorize_labels, label_order, locate_labels
+from saemodels.base.messages import few
+from saemodels.unit.layout import Layout, area_numbers
+from saemodels.unit.linking import Linker
+from saemodels.unit.sources import CENSUS, Source
+from saemodels.unit.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT, Store
+
+if TYPE_CHECKING:
+    from saemodels.unit.model import NestedErrorEBP
+
+PIECE_VALUES = 2**21
+_AREAS_AT_MOST = 2**31
+
+
+class Numbering:
+    """Numbers labels in the order in which they first appear, over many pieces."""
+
+    def __init__(self, name: Any) -> None:
+        self.name = name
+        self.labels = self._seen = pd.Index([], dtype=object)
+        self._numbers: Ints = np.empty(0, dtype=np.intp)
+
+    def __call__(self, values: pd.Series, what: str) -> Ints:
+        where = f"Column {self.name!r} of {what}"
+        codes, found = pd.factorize(values)
+        found = pd.Index(found.tolist(), tupleize_cols=False)
+        new = found[self._seen.get_indexer(found) < 0]
+        if len(new):
+            self._seen = self._seen.append(new) if len(self._seen) else new
+            self._numbers, self.labels = factorize_labels(self._seen, where)
+        numbers = np.append(self._numbers[self._seen.get_indexer(found)], -1)[codes]
+        if numbers.min() < 0:
+            raise ValueError(
+                f"{where} is missing at {few(values.index[numbers < 0])}. "
+                "Fill it in, or remove those rows yourself."
+            )
+        return numbers
+
+    def sorted(self) -> tuple[pd.Index, Ints]:
+        """The labels in order, and each number's place among them."""
+        order = label_order(self.labels)
+        return self.labels[order].rename(self.name), np.argsort(order)
+
+
+def complete_column(frame: pd.DataFrame, name: Any, what: str, weights: bool = False) -> Floats:
+    """A numeric column with no gaps, and no negative value if it holds weights."""
+    where = f"Column {name!r} of {what}"
+    values = numeric(column(frame, name, what), where)
+    invalid = ~(values >= 0) if weights else np.isnan(values)
+    if invalid.any():
+        raise ValueError(
+            f"{where} is missing{' or negative' if weights else ''} at "
+            f"{few(frame.index[invalid])}. Correct it, or remove those rows yourself."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What to read beside the covariates. ``by`` is a column's name, or a Series by area."""
+
+    by: Any = None
+    weights: str | None = None
+    columns: Sequence[str] = ()
+    check: Callable[[dict[str, Floats], str], None] | None = None
+
+
+@dataclass(frozen=True)
+class Census:
+    """A census's rows by domain.
+
+    The store numbers domains and areas as they first appeared. ``domains`` and ``areas`` turn
+    those numbers into the layout's, and ``rows`` counts by the store's numbers.
+    """
+
+    layout: Layout
+    store: Store
+    domains: Ints
+    areas: Ints
+    rows: Ints
+
+
+class _Scan:
+    def __init__(self, model: "NestedErrorEBP", reading: Reading, keep: bool) -> None:
+        self.model, self.reading, self.keep = model, reading, keep
+        self.areas = Numbering(model.area_name)
+        name = getattr(reading.by, "name", reading.by)
+        self.domains = self.areas if reading.by is None else Numbering(name or "group")
+        self.store = Store(FIXED_COLUMNS + len(reading.columns) + len(model.exog_names))
+        self.keys: list[Ints] = []
+        self.sums: list[Floats] = []
+        self.observed: list[Floats] = [np.empty((0, 4))]
+
+    def _domains(self, frame: pd.DataFrame, area: Ints, what: str) -> Ints:
+        by = self.reading.by
+        if by is None:
+            return area
+        if isinstance(by, str):
+            return self.domains(column(frame, by, what), what)
+        groups = by.iloc[locate_labels(self.areas.labels, by.index, what, "by")]
+        return self.domains(groups, "by")[area]
+
+    def add(self, frame: pd.DataFrame, exog: Floats, area: Ints, link: Any, what: str) -> None:
+        """Take in rows. ``link`` is each one's row of the survey or -1, or None for no links."""
+        reading = self.reading
+        domain = self._domains(frame, area, what)
+        weights = None
+        if reading.weights is not None:
+            weights = complete_column(frame, reading.weights, what, weights=True)
+        columns = {name: complete_column(frame, name, what) for name in reading.columns}
+        if reading.check is not None:
+            reading.check(columns, what)
+        unobserved = weights
+        if link is not None:
+            weights = np.ones(len(area)) if weights is None else weights
+            known = link >= 0
+            self.observed.append(np.column_stack([x[known] for x in (link, domain, area, weights)]))
+            unobserved = np.where(known, 0, weights)
+        self._add_up(domain, area, unobserved, exog)
+        if self.keep:
+            table = np.empty((len(area), self.store.width))
+            table[:, DOMAIN], table[:, AREA] = domain, area
+            table[:, WEIGHT] = 1 if weights is None else weights
+            table[:, LINK] = -1 if link is None else link
+            for position, values in enumerate(columns.values(), FIXED_COLUMNS):
+                table[:, position] = values
+            table[:, FIXED_COLUMNS + len(columns) :] = exog
+            self.store.add(table, domain)
+
+    def _add_up(self, domain: Ints, area: Ints, weights: Floats | None, exog: Floats) -> None:
+        part, keys = pd.factorize(domain * _AREAS_AT_MOST + area)
+        rows = np.bincount(part)
+        if weights is None:
+            sums = [rows, rows, *(np.bincount(part, values) for values in exog.T)]
+        else:
+            sums = [np.bincount(part, weights * values) for values in (weights, *exog.T)]
+            sums.insert(0, np.bincount(part, weights))
+        self.keys.append(keys)
+        self.sums.append(np.column_stack([rows, *sums]).astype(float))
+        if len(self.keys) > 16:
+            self._merge()
+
+    def _merge(self) -> tuple[Ints, Floats]:
+        keys, part = np.unique(np.concatenate(self.keys), return_inverse=True)
+        sums: Any = np.column_stack([np.bincount(part, x) for x in np.concatenate(self.sums).T])
+        self.keys, self.sums = [keys], [sums]
+        return keys, sums
+
+    def add_survey(self, areas: Ints) -> None:
+        """Add the sampled units to a census that holds only the others."""
+        model = self.model
+        area = pd.Index(areas).get_indexer(model.area_codes)
+        rows = np.flatnonzero(area >= 0)
+        if len(rows):
+            self.add(model.survey.iloc[rows], model.exog[rows], area[rows], rows, "the survey")
+
+    def finish(self, areas: Ints) -> Census:
+        labels, domains = self.domains.sorted()
+        keys, sums = self._merge()
+        first_seen, area = np.divmod(keys, _AREAS_AT_MOST)
+        domain, area = domains[first_seen], areas[area]
+        order = np.lexsort((area, domain))
+        known = np.concatenate(self.observed)
+        link, linked_domain = known[:, 0].astype(int), domains[known[:, 1].astype(int)]
+        observed = sparse.csr_array(
+            (known[:, 3], (linked_domain, link)), (len(labels), self.model.nobs)
+        )
+        size = np.bincount(domain, sums[:, 1]) + observed.sum(axis=1)
+        if not size.all():
+            raise ValueError(
+                f"population_weights is 0 in all rows of {few(labels[size == 0])}. "
+                "Correct it, or remove those rows."
+            )
+        parts = (domain[order], area[order], sums[order, 1], sums[order, 2], sums[order, 3:])
+        rows = np.bincount(first_seen, sums[:, 0]).astype(int)
+        return Census(Layout(labels, *parts, observed, size), self.store, domains, areas, rows)
+
+
+def read_census(
+    model: "NestedErrorEBP", source: Source, reading: Reading, *, keep: bool, announce: bool = False
+) -> Census:
+    """Read a census once. Without ``keep`` the store stays empty."""
+    if model.unit_id is not None or model.excludes_sample:
+        model._need_survey("A census that is joined with the sample")
+    scan = _Scan(model, reading, keep)
+    linker = None if model.unit_id is None else Linker(model.unit_id, model.survey)
+    named = [model.area_name, reading.weights, model.unit_id, *reading.columns]
+    named += [reading.by] if isinstance(reading.by, str) else []
+    names = [*(name for name in named if name is not None), *model.design.variables]
+    for frame in source.pieces(names, PIECE_VALUES // scan.store.width):
+        area = scan.areas(column(frame, model.area_name, CENSUS), CENSUS)
+        link = None if linker is None else linker(frame)
+        scan.add(frame, model.design.matrix(frame, CENSUS), area, link, CENSUS)
+    if not scan.keys:
+        raise ValueError("The census has no rows. Check that it was read as meant.")
+    labels, places = scan.areas.sorted()
+    areas = area_numbers(labels, model.areas, CENSUS, announce)[places]
+    if linker is not None:
+        known = np.concatenate(scan.observed).astype(int)
+        linker.check(known[:, 0], areas[known[:, 2]], model.area_codes, areas, announce)
+    elif model.excludes_sample:
+        scan.add_survey(areas)
+    return scan.finish(areas)
+
+
+def area_column(model: "NestedErrorEBP", source: Source, name: str, labels: pd.Index) -> pd.Series:
+    """A census column that has one value in each area, in the order of ``labels``."""
+    areas, values = Numbering(model.area_name), Numbering(name)
+    pairs = []
+    for frame in source.pieces([model.area_name, name], PIECE_VALUES // 8):
+        area, value = (each(column(frame, each.name, CENSUS), CENSUS) for each in (areas, values))
+        pairs.append(pd.unique(area * _AREAS_AT_MOST + value))
+    area, value = np.divmod(np.unique(np.concatenate(pairs)), _AREAS_AT_MOST)
+    if len(area) > len(areas.labels):
+        raise ValueError(
+            f"Column {name!r} of the census varies within the areas "
+            f"{few(areas.labels[np.bincount(area) > 1])}, where one value for each area is needed. "
+            "Pass a Series by area."
+        )
+    return pd.Series(values.labels[value[label_order(areas.labels)]], labels, name=name)

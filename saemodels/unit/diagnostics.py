@@ -1,0 +1,103 @@
+"""Diagnostics of a fitted nested error model."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Floats
+from saemodels.base.diagnostics import Diagnostics, brown_test
+
+if TYPE_CHECKING:
+    from saemodels.unit.results import NestedErrorResults
+
+
+@dataclass(frozen=True)
+class Standardized:
+    """Residuals and effects over their own standard deviations, and the units' influence."""
+
+    resid: Floats
+    effects: Floats
+    leverage: Floats
+    cooks_distance: Floats
+
+
+def _root(variance: Floats) -> Floats:
+    # What has a coefficient to itself leaves no residual to judge.
+    return np.sqrt(np.where(variance > 1e-10, variance, np.nan))
+
+
+def standardized(results: "NestedErrorResults") -> Standardized:
+    """Exact variances of the unweighted fit's residuals, given the variance components."""
+    model, fit = results.model, results.fit
+    model._need_survey("Standardising residuals")
+    if np.isnan(fit.sigma2_e):
+        raise ValueError(f"{type(model).__name__} has no unit errors to standardise.")
+    survey, codes = model._survey, model.area_codes
+    regression, n = survey.regression, survey.counts
+    gamma = n * fit.sigma2_u / (n * fit.sigma2_u + fit.sigma2_e)
+    means = regression.basis_means
+    inverse = np.linalg.inv(regression.likelihood.within + (means.T * (n * (1 - gamma))) @ means)
+    rows = regression.basis[survey.places] - (gamma[:, None] * means)[codes]
+    through_params = ((rows @ inverse) * rows).sum(axis=1)
+    leverage = (gamma / n)[codes] + through_params
+    resid = results.resid.to_numpy() / (np.sqrt(fit.sigma2_e) * _root(1 - leverage))
+    # An effect is a multiple of its area's mean residual, which is defined at a variance of 0 too.
+    marginal = fit.transform.forward(model.endog) - model.exog @ fit.params
+    variance = 1 / (n * (1 - gamma)) - ((means @ inverse) * means).sum(axis=1)
+    effects = np.bincount(codes, marginal) / n / (np.sqrt(fit.sigma2_e) * _root(variance))
+    cooks = resid**2 * through_params / (len(fit.params) * _root(1 - leverage) ** 2)
+    return Standardized(resid, effects, leverage, cooks)
+
+
+def _brown(results: "NestedErrorResults") -> tuple[dict[str, float], float]:
+    """Sample means against the EBLUP on the model's scale, and their correlation."""
+    model, fit, layout = results.model, results.fit, results.model.layout
+    if layout is None:
+        return brown_test(np.empty(0), np.empty(0)), np.nan
+    domain = layout.domain_of_areas(len(model.areas))
+    codes, weights, values = (
+        model.area_codes,
+        model._units.weights,
+        fit.transform.forward(model.endog),
+    )
+    n, totals = np.bincount(codes), np.bincount(codes, weights)
+    direct = np.bincount(codes, weights * values) / totals
+    squares = np.bincount(codes, (weights * (values - direct[codes])) ** 2) / totals**2
+    usable = (domain >= 0) & (n > 1)
+    variance = squares[usable] * n[usable] / (n[usable] - 1) + fit.effect_var[usable]
+    direct, eblup = direct[usable], results.eblup.to_numpy()[domain[usable]]
+    varies = len(direct) > 2 and np.ptp(direct) > 0 and np.ptp(eblup) > 0
+    correlation = np.corrcoef(direct, eblup)[0, 1] if varies else np.nan
+    return brown_test(direct - eblup, variance), correlation
+
+
+def unit_diagnostics(results: "NestedErrorResults") -> Diagnostics:
+    """Collect the checks. R-squared is Nakagawa and Schielzeth's, without and with the effects."""
+    model, fit, parts = results.model, results.fit, standardized(results)
+    observations = pd.DataFrame(
+        {
+            "fitted": results.fittedvalues.to_numpy(),
+            "resid_standardized": parts.resid,
+            "leverage": parts.leverage,
+            "cooks_distance": parts.cooks_distance,
+        },
+        model.survey.index,
+    )
+    explained = np.var(model.exog @ fit.params, ddof=1)
+    total = explained + fit.sigma2_u + fit.sigma2_e
+    brown, correlation = _brown(results)
+    rsquared = {
+        "marginal": explained / total,
+        "conditional": (explained + fit.sigma2_u) / total,
+        "correlation": correlation,
+    }
+    return Diagnostics(
+        observations,
+        pd.Series(parts.effects, model.areas),
+        pd.DataFrame(model.exog, columns=model.exog_names),
+        rsquared=rsquared,
+        brown=brown,
+        notes=model.notes,
+    )

@@ -1,0 +1,72 @@
+"""The direct estimates that stand beside a unit-level model's."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from saemodels.base.arrays import Floats, Ints
+from saemodels.base.columns import column
+from saemodels.base.labels import factorize_labels, match_labels
+from saemodels.unit.evaluation import Indicators
+from saemodels.unit.layout import Layout
+from saemodels.unit.records import Units
+
+if TYPE_CHECKING:
+    from saemodels.unit.model import NestedErrorEBP
+
+
+@dataclass(frozen=True)
+class Direct:
+    """The survey's ``rows`` that fall in ``count`` domains. ``model`` is there for its hook."""
+
+    indicators: Indicators
+    rows: Ints
+    domain: Ints
+    count: int
+    units: Units
+    model: "NestedErrorEBP | None"
+
+    def __call__(self, values: Floats) -> Floats:
+        """The estimates of a block of surveys, (surveys, domains, names)."""
+        values, units = values[:, self.rows], self.units
+        found = np.full((len(values), self.count, len(self.indicators.names)), np.nan)
+        if self.model is None and len(self.rows):
+            return self.indicators.by_area(
+                values, self.domain, self.count, units.weights, units.columns
+            )
+        order = np.argsort(self.domain, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(self.domain[order])) + 1):
+            if self.model is not None and units.weights[rows].any():
+                own = units._take(rows)
+                estimates = [self.model.evaluate(x[rows], own, self.indicators) for x in values]
+                found[:, self.domain[rows[0]]] = np.reshape(estimates, (len(values), -1))
+        return found
+
+    def errors(self, values: Floats) -> Floats:
+        """Linearised standard errors of one survey, as if units were drawn with replacement."""
+        found = np.full((self.count, len(self.indicators.names)), np.nan)
+        if self.model is not None or not len(self.rows):
+            return found
+        weights, domain = self.units.weights, self.domain
+        influence = self.indicators.influence(
+            values[self.rows], domain, weights, self.units.columns
+        )
+        n, totals = (np.bincount(domain, x, self.count) for x in (weights > 0, weights))
+        several = n > 1
+        for position, linearised in enumerate(influence.T):
+            squares = np.bincount(domain, (weights * linearised) ** 2, self.count)[several]
+            found[several, position] = np.sqrt(squares * n[several] / (n[several] - 1))
+        return found / np.where(several, totals, np.nan)[:, None]
+
+
+def survey_domains(model: "NestedErrorEBP", layout: Layout, by: object) -> Ints | None:
+    """Each survey row's domain or -1; None if the survey cannot tell."""
+    domain = layout.domain_of_areas(len(model.areas))[model.area_codes]
+    if not (domain == -2).any():
+        return domain
+    if not (isinstance(by, str) and by in model.survey.columns):
+        return None
+    codes, labels = factorize_labels(column(model.survey, by, "the survey"), f"The survey's {by!r}")
+    found = match_labels(labels, layout.labels, f"{by!r} in the survey", "the census")
+    return np.where(domain == -1, -1, np.append(found, -1)[codes])

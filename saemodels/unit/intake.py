@@ -1,0 +1,124 @@
+"""Checks of a unit-level model's survey, options and fit, and what of its tables is saved."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saemodels.base.arrays import Floats, Ints
+from saemodels.base.columns import describe, numeric
+from saemodels.base.intake import Rows
+from saemodels.base.labels import sorted_labels
+from saemodels.base.messages import few, warn
+from saemodels.base.transforms import Identity
+from saemodels.unit.likelihood import LARGEST_RATIO
+from saemodels.unit.predictor import CENSUS_HOOKS
+from saemodels.unit.records import UnitFit
+from saemodels.unit.regression import Regression
+from saemodels.unit.transforms import BoxCox, is_free
+
+if TYPE_CHECKING:
+    from saemodels.unit.model import NestedErrorEBP
+
+
+def read_areas(rows: Rows) -> tuple[Ints, pd.Index]:
+    """Each row's area as a number, and the sorted labels."""
+    if "area" not in rows.options:
+        raise ValueError("area= must give each unit's area, such as a column's name.")
+    codes, labels = sorted_labels(rows.options["area"], describe(rows.options["area"], "area"))
+    return codes, labels.rename("area" if labels.name is None else labels.name)
+
+
+def read_weights(rows: Rows) -> Floats:
+    """The survey weights, or ones."""
+    if "weights" not in rows.options:
+        return np.ones(len(rows.endog))
+    what = describe(rows.options["weights"], "weights")
+    weights = numeric(rows.options["weights"], what)
+    if (weights <= 0).any():
+        raise ValueError(
+            f"{what} is 0 or negative at {few(rows.frame.index[weights <= 0])}. "
+            "Correct those weights, or remove the rows."
+        )
+    return weights
+
+
+def check_population_options(model: "NestedErrorEBP") -> None:
+    """Refuse options that contradict each other."""
+    if model.unit_id is not None and model.excludes_sample:
+        raise ValueError("The census either holds the sample (unit_id=) or excludes it. Pass one.")
+    if model.population_means is None:
+        if model.size is not None:
+            raise ValueError("size= goes with population_means. A census counts its own rows.")
+        return
+    if model.population is not None:
+        raise ValueError("Pass population (census rows) or population_means, not both.")
+    if model.unit_id is not None or model.excludes_sample:
+        raise ValueError("With population_means, pass size= for a finite population.")
+    if not isinstance(model.transform, Identity) or model._changed(*CENSUS_HOOKS):
+        raise ValueError(
+            "population_means serve only a linear model without a transform, because otherwise "
+            "an area's mean depends on each unit's covariates. Pass census rows as population=."
+        )
+
+
+def check_evaluate(model: "NestedErrorEBP") -> None:
+    """Refuse a subclass whose predictions would be of other indicators than its true values."""
+    if model._changed("evaluate") and not model._changed("predict_area"):
+        raise TypeError(
+            f"{type(model).__name__} overrides evaluate, so it must override predict_area too."
+        )
+
+
+def check_identified(regression: Regression) -> None:
+    """Refuse a design that cannot tell the two variances apart."""
+    if regression.counts.max() < 2:
+        raise ValueError(
+            "Every area has one unit, so area effects cannot be told from unit errors. "
+            "Check area=, or use FayHerriot for data by area."
+        )
+    if regression.between_df < 1:
+        raise ValueError(
+            f"The covariates explain all differences between the {len(regression.counts)} sampled "
+            "areas, which leaves nothing to estimate the area effects' variance from. Remove the "
+            "area itself or area-level covariates from the formula, or use more areas."
+        )
+
+
+def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
+    """Refuse a fit with no unit errors, and say if the transform's parameter is at a limit."""
+    if not isinstance(fit, UnitFit):
+        raise TypeError(f"estimate must return a UnitFit, not {type(fit).__name__}.")
+    if np.isnan(fit.sigma2_e):
+        return
+    level = np.abs(model.exog @ fit.params).max()
+    if fit.sigma2_e <= max(2 * fit.sigma2_u / LARGEST_RATIO, (1e-14 * level) ** 2, 1e-290):
+        raise ValueError(
+            f"The covariates and the areas give {model.endog_names} exactly, so the unit errors "
+            "have no variance. Check that the response varies within areas and is no covariate."
+        )
+    if is_free(model.transform) and not model._changed("estimate"):
+        fitted: Any = fit.transform
+        # The dual power's lower end is the logarithm, and LogShift's upper one no transform.
+        ends = fitted.search if isinstance(fitted, BoxCox) else getattr(fitted, "search", ())[1:]
+        if any(abs(fitted.parameter - end) < 1e-3 for end in ends):
+            warn(
+                f"The estimated power, {fitted.parameter:.3g}, is at the end of its range. "
+                "Check the residuals, and try a shift or another transform."
+            )
+
+
+def saved_tables(model: "NestedErrorEBP", remove_data: bool) -> dict[str, Any]:
+    """No census; and of the survey's unused columns only numbers, which may be lines or weights."""
+    state: dict[str, Any] = {"population": None}
+    if model.survey is not None and not remove_data:
+        used = {*model.design.variables, model.area_name, model.unit_id, *model.survey_columns}
+        kept = [k in used or dtype.kind in "iufb" for k, dtype in model.survey.dtypes.items()]
+        state["survey"] = model.survey.loc[:, kept]
+    elif model.layout is not None:
+        nobody = sparse.csr_array(model.layout.observed.shape)
+        state["layout"] = dataclasses.replace(model.layout, observed=nobody)
+        state["dropped"] = model.dropped[:0]
+    return state

@@ -1,0 +1,65 @@
+"""The scale on which a unit-level prediction's error is studentised."""
+
+import numpy as np
+
+from saemodels.base.arrays import Bools, Floats
+from saemodels.base.predictor import WorkingScale
+from saemodels.base.transforms import Arcsine, BaseTransform
+from saemodels.unit.evaluation import Indicators
+from saemodels.unit.linear import Means
+from saemodels.unit.records import Fits, UnitFit
+from saemodels.unit.regression import Regression
+
+
+class PivotScale:
+    """Rates on the arcsine scale and amounts on the model's, over the error of the domain's mean.
+
+    That error is in units of sigma_e, so that a re-estimated transform does not change it.
+    """
+
+    def __init__(
+        self,
+        means: Means,
+        regression: Regression,
+        fit: UnitFit,
+        indicators: Indicators,
+        conditional: bool,
+    ) -> None:
+        self.means, self.regression, self.conditional = means, regression, conditional
+        gamma = self._gamma(np.array([fit.sigma2_u / fit.sigma2_e]))[0]
+        self.g2 = means.g2(regression, gamma, fit.cov_params) / fit.sigma2_e
+        rates = (indicators.each("bounds") == (0, 1)).all(axis=1)
+        self.links: list[tuple[BaseTransform, Bools]] = [
+            (Arcsine(), rates),
+            (fit.transform, indicators.each("in_units")),
+        ]
+
+    def _gamma(self, ratio: Floats) -> Floats:
+        return self.regression.gamma(ratio) * self.conditional
+
+    def forward(self, values: Floats) -> Floats:
+        linked = values.copy()
+        for link, columns in self.links:
+            with np.errstate(divide="ignore"):
+                linked[..., columns] = link.forward(np.clip(values[..., columns], *link.bounds))
+        return linked
+
+    def inverse(self, linked: Floats) -> Floats:
+        values = linked.copy()
+        for link, columns in self.links:
+            values[..., columns] = link.inverse(linked[..., columns])
+        return values
+
+    def working(self, estimate: Floats, truth: Floats | None, fits: Fits) -> WorkingScale:
+        ratio = np.maximum(fits.sigma2_u / fits.sigma2_e, self.regression.least_ratio)
+        leading = self.means.leading(ratio, self._gamma(ratio)) + self.g2
+        # A domain that was sampled in full has no error to scale.
+        spread = np.sqrt(np.where(leading > 0, leading, 1))[..., None]
+        return WorkingScale(
+            self.forward(estimate),
+            np.broadcast_to(spread, estimate.shape),
+            None if truth is None else self.forward(truth),
+            forward=self.forward,
+            inverse=self.inverse,
+            relative=True,
+        )

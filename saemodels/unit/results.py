@@ -1,0 +1,328 @@
+"""A fitted nested error model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.arrays import Floats
+from saemodels.base.bootstrap import Run
+from saemodels.base.diagnostics import Diagnostics
+from saemodels.base.options import check_count, choose
+from saemodels.base.predictor import Cells, Draws, Predictor
+from saemodels.base.records import saveable
+from saemodels.base.results import RegressionResults
+from saemodels.unit.diagnostics import standardized, unit_diagnostics
+from saemodels.unit.evaluation import Indicators, read_indicators
+from saemodels.unit.layout import Layout
+from saemodels.unit.linear import Means, prasad_rao
+from saemodels.unit.predictor import ALL_HOOKS, KeptPredictor, Request, UnitPredictor
+from saemodels.unit.records import Fits, UnitFit
+from saemodels.unit.sources import read_source
+from saemodels.unit.transforms import BoxCox, is_free
+
+if TYPE_CHECKING:
+    from saemodels.unit.model import NestedErrorEBP
+
+_WITH_A_LINE = ("mean", "headcount", "poverty_gap")
+
+
+@saveable("NestedErrorResults")
+class NestedErrorResults(RegressionResults):
+    """What `NestedErrorEBP.fit` returns.
+
+    `get_prediction`, `predict`, `mspe` and `intervals` take these options of the model's own.
+
+    ``indicators`` : str, Indicator, function, or a list or mapping of them
+        "mean", "headcount", "poverty_gap", "poverty_severity", "gini", "quintile_share",
+        "median", "quantile_10" (at any level), "theil" or "mean_log_deviation". The default is
+        the mean, and with a poverty line also the headcount and the gap.
+    ``poverty_line`` : float, str or ShareOfMedian
+        A string names a column of the census and the survey.
+    ``population_weights`` : str
+        A column such as household size, by which the indicators count people.
+    ``draws`` : int, default 50
+        Simulated censuses, for indicators that have no exact form.
+    ``estimator`` : {"eb", "ell"}, default "eb"
+        "ell" makes no use of an area's own sample.
+    ``bootstrap`` : {"parametric", "residual"}, default "parametric"
+        Draw normal effects and errors, or resample the standardised residuals.
+
+    The MSPE methods are "prasad-rao" (for the untransformed mean), "bootstrap" and
+    "bootstrap-corrected".
+
+    Attributes
+    ----------
+    model : NestedErrorEBP
+    fit : UnitFit
+        The estimates, as the model's hooks take them.
+    sigma2_u, sigma2_e : float
+        The variances of the area effects and the unit errors.
+    transform
+        The transform, with its parameter estimated.
+    llf, llf_restricted : float
+        The ordinary and the restricted log-likelihood of the transformed response.
+    """
+
+    def __init__(self, model: "NestedErrorEBP", fit: UnitFit, method: str) -> None:
+        self.model, self.fit, self.method = model, fit, method
+        self.sigma2_u, self.sigma2_e = float(fit.sigma2_u), float(fit.sigma2_e)
+        self.llf, self.llf_restricted = float(fit.llf), float(fit.llf_restricted)
+        self.converged, self.nobs, self.transform = bool(fit.converged), model.nobs, fit.transform
+        others = np.isfinite(self.sigma2_e), is_free(model.transform), len(self._extra_numbers)
+        self.k_params = len(fit.params) + 1 + sum(map(int, others))
+        self.kept: dict[str, Any] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        if "fit" in vars(self) and name in self.fit.extra:
+            return self.fit.extra[name]
+        return object.__getattribute__(self, name)
+
+    @property
+    def _extra_numbers(self) -> dict[str, float]:
+        return {name: v for name, v in self.fit.extra.items() if isinstance(v, float)}
+
+    def _coefficients(self) -> tuple[Floats, Floats]:
+        return self.fit.params, self.fit.cov_params
+
+    def _indicators(self, indicators: Any, poverty_line: Any) -> Indicators:
+        known = self.model.indicators
+        if indicators is None:
+            with_line = poverty_line is not None and known.keys() >= set(_WITH_A_LINE)
+            indicators = _WITH_A_LINE if with_line else self.model.default_indicators
+        return read_indicators(indicators, poverty_line, known)
+
+    def _no_census(self) -> str:
+        if self.model.population_means is not None:
+            return (
+                "population_means give the untransformed mean alone. For anything else, build "
+                "the model with census rows as population=."
+            )
+        if self.model.layout is None:
+            return "The model has no population. Pass population= to it, or a census as exog=."
+        return "This needs the census, which is never saved. Pass it again as exog=."
+
+    def _predictor(
+        self,
+        exog: Any,
+        *,
+        indicators: Any = None,
+        poverty_line: Any = None,
+        population_weights: Any = None,
+        draws: int = 50,
+        estimator: str = "eb",
+        bootstrap: str = "parametric",
+    ) -> Predictor:
+        model = self.model
+        estimator = choose("estimator", estimator, ("eb", "ell"))
+        bootstrap = choose("bootstrap", bootstrap, ("parametric", "residual"))
+        for option, unusual, hooks in (
+            ('estimator="ell"', estimator == "ell", ["predict_area"]),
+            ('bootstrap="residual"', bootstrap == "residual", ["simulate", "evaluate"]),
+        ):
+            if unusual and (changed := model._changed(*hooks)):
+                raise ValueError(f"{option} would pass over this model's own {changed[0]}.")
+        means = exog if model.population_means is not None else None
+        source = model.population if exog is None or means is not None else read_source(exog)
+        if source is not None and np.ndim(poverty_line) == 1:
+            source, poverty_line = source.with_column("poverty_line", poverty_line)
+        if population_weights is not None:
+            if source is None:
+                raise ValueError(self._no_census())
+            source, population_weights = source.with_column(
+                "population_weights", population_weights
+            )
+        draws = check_count("draws", draws, least=4)
+        request = Request(
+            self._indicators(indicators, poverty_line),
+            source,
+            means,
+            exog is None,
+            population_weights,
+            draws + draws % 2,
+            estimator,
+            bootstrap,
+        )
+        predictor = UnitPredictor(self, request)
+        needs_data = model.endog is None or (source is None and not predictor.linear)
+        if needs_data and exog is None and estimator == "eb" and (kept := self._kept(request)):
+            return kept
+        return predictor
+
+    def _cells(self, layout: Layout, indicators: Indicators) -> Cells:
+        bounds, own = indicators.each("bounds").astype(float), indicators.each("in_units")
+        bounds[own] = self.model.response_bounds or self.transform.bounds
+        return Cells(
+            layout.labels,
+            pd.Index(indicators.names, name="indicator"),
+            layout.in_sample(len(self.model.areas)),
+            bounds[:, 0],
+            bounds[:, 1],
+            indicators.each("additive"),
+            layout.size if layout.counted else None,
+        )
+
+    def _kept(self, request: Request) -> KeptPredictor | None:
+        """The saved default estimates, if they are what is asked for."""
+        layout, default = self.model.layout, self._indicators(None, None)
+        names, members = request.indicators.names, request.indicators.members
+        if "estimate" not in self.kept or layout is None or names != default.names:
+            return None
+        if any(hasattr(m, "function") and m not in default.members for m in members):
+            return None
+        draws = Draws(self.kept["estimate"], None, self.kept["direct"], self.kept["direct_se"])
+        refusal = self._no_census()
+        if self.model.endog is None:
+            refusal = "This needs the survey, which was left out by remove_data=True."
+        predictor = KeptPredictor(self._cells(layout, default), draws, refusal)
+        predictor.area_data = self.model.population_means
+        return predictor
+
+    def _saved_state(self, remove_data: bool) -> dict[str, Any]:
+        kept = dict(self.kept)
+        if not kept and self.model.layout is not None:
+            point = self._predictor(None).point(Run(reps=2, seed=0, progress=False))
+            kept = {name: getattr(point, name) for name in ("estimate", "direct", "direct_se")}
+            kept["eblup"] = self.eblup.to_numpy() if self._is_linear_model else None
+        if remove_data and kept:
+            # In an area of one unit, the direct estimate is a survey record.
+            kept |= {"direct": None, "direct_se": None}
+        return super()._saved_state(remove_data) | {"kept": kept}
+
+    @property
+    def _is_linear_model(self) -> bool:
+        return bool(np.isfinite(self.sigma2_e))
+
+    def _by_area(self, sampled: Floats, unsampled: float, name: str) -> pd.Series:
+        """The population's areas in its order, and then the survey's others."""
+        layout, areas = self.model.layout, self.model.areas
+        if layout is None:
+            return pd.Series(sampled, areas, name=name, copy=True)
+        others = np.setdiff1d(np.arange(len(areas)), layout.area)
+        numbers = np.minimum(np.append(layout.area, others), len(areas))
+        labels = layout.labels.append(areas[others]) if len(others) else layout.labels
+        return pd.Series(np.append(sampled, unsampled)[numbers], labels, name=name)
+
+    @property
+    def random_effects(self) -> pd.Series:
+        """Each area's predicted effect, which is 0 if it is unsampled."""
+        return self._by_area(self.fit.effects, 0, "random_effects")
+
+    @property
+    def shrinkage(self) -> pd.Series:
+        """Each area's weight on the regression, which is 1 if it is unsampled."""
+        variance = self.fit.effect_var
+        shrinkage = variance / self.sigma2_u if self.sigma2_u else np.ones(len(variance))
+        return self._by_area(shrinkage, 1, "shrinkage")
+
+    @property
+    def eblup(self) -> pd.Series:
+        """The EBLUP of each area's mean, on the model's scale."""
+        model, layout, values = self.model, self.model.layout, self.kept.get("eblup")
+        if layout is None:
+            raise ValueError(
+                "The EBLUP needs the areas' covariates. Give the model a population= or "
+                "population_means=."
+            )
+        if values is None:
+            means, observed = Means.of(layout, len(model.areas)), None
+            if len(means.rows) and not self._is_linear_model:
+                raise ValueError("This model's observations have no value on its scale.")
+            if len(means.rows):
+                observed = self.transform.forward(model.endog[None, means.rows])
+            values = means.predict(Fits.stack([self.fit]), observed)[0]
+        return pd.Series(values, layout.labels, name="eblup", copy=True)
+
+    def _by_row(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self.model.survey.index, name=name)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The survey's regression values with their area effects, on the model's scale."""
+        model, fit = self.model, self.fit
+        model._need_survey("Fitted values")
+        return self._by_row(model.exog @ fit.params + fit.effects[model.area_codes], "fittedvalues")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The transformed response less `fittedvalues`."""
+        fitted = self.fittedvalues.to_numpy()
+        return self._by_row(self.transform.forward(self.model.endog) - fitted, "resid")
+
+    @property
+    def resid_standardized(self) -> pd.Series:
+        """`resid` over its standard deviation."""
+        return self._by_row(standardized(self).resid, "resid_standardized")
+
+    @property
+    def effects_standardized(self) -> pd.Series:
+        """The sampled areas' `random_effects` over their standard deviations."""
+        return pd.Series(standardized(self).effects, self.model.areas, name="effects_standardized")
+
+    def mspe_components(self) -> pd.DataFrame:
+        """The parts of the Prasad-Rao MSPE of `eblup`, on the model's scale.
+
+        Returns
+        -------
+        DataFrame
+            By area: ``g1`` (the area effect and the unit errors), ``g2`` (the coefficients),
+            ``g3`` (the variances), ``bias`` (what the bias of ML adds to g1), and ``mspe``,
+            which is g1 + g2 + 2 g3 - bias.
+        """
+        model, labels = self.model, self.eblup.index
+        changed = model._changed(*ALL_HOOKS)
+        if changed or model.weighted:
+            cause = f"overrides {' and '.join(changed)}" if changed else "has survey weights"
+            raise ValueError(
+                f'These parts do not hold for a model that {cause}. Use mspe("bootstrap").'
+            )
+        assert model.layout is not None
+        model._need_survey("An MSPE")
+        survey, means = model._survey, Means.of(model.layout, len(model.areas))
+        parts = prasad_rao(means, survey.regression, survey.floored(self.fit), self.method == "ml")
+        return pd.DataFrame(parts, labels)
+
+    def diagnostics(self) -> Diagnostics:
+        """Checks of the model's assumptions, on the model's scale.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return unit_diagnostics(self)
+
+    def summary_facts(self) -> dict[str, Any]:
+        model, layout = self.model, self.model.layout
+        unsampled = np.nan if layout is None else int((layout.area >= len(model.areas)).sum())
+        facts = {
+            "Dep. Variable": model.endog_names,
+            "Model": type(model).__name__,
+            "Method": self.method.upper() + (", weighted" if model.weighted else ""),
+            "Transform": self.transform.name,
+            "No. Observations": self.nobs,
+            "Sampled areas": len(model.areas),
+            "Unsampled areas": unsampled,
+            "Converged": self.converged,
+            "sigma2_u": self.sigma2_u,
+            "sigma2_e": self.sigma2_e,
+            **self._extra_numbers,
+            "Log-Likelihood": self.llf,
+            "Restricted log-lik.": self.llf_restricted,
+            "AIC": self.aic,
+            "BIC": self.bic,
+        }
+        return {name: value for name, value in facts.items() if not pd.isna(value)}
+
+    def _summary_notes(self) -> list[str]:
+        notes, transform = super()._summary_notes(), self.transform
+        if is_free(self.model.transform):
+            notes.append(
+                "The transform's parameter is estimated by scaled REML. The standard errors "
+                "take it as known, and the bootstrap does not."
+            )
+        if isinstance(transform, BoxCox) and transform.parameter < 0:
+            notes.append(
+                "Under a negative power the mean is infinite, so predicted values are capped at "
+                f"{transform.ceiling - transform.shift:.4g}."
+            )
+        return notes
