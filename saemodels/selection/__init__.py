@@ -1,0 +1,7 @@
+"""Choosing covariates, and uncertainty that allows for the choice."""
+
+from saemodels.selection.checks import area_effect_test, variance_inflation
+from saemodels.selection.results import SelectionResults
+from saemodels.selection.selecting import select
+
+__all__ = ["SelectionResults", "area_effect_test", "select", "variance_inflation"]

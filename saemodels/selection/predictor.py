@@ -1,0 +1,53 @@
+"""Area estimates from the chosen model, with an MSPE and intervals that allow for the choice."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.area import FayHerriot, FayHerriotResults
+from saemodels.area.predictor import AreaPredictor
+from saemodels.base.arrays import Floats
+from saemodels.base.bootstrap import Run
+from saemodels.base.predictor import Grouping
+
+METHOD = "post-selection"
+
+
+class SelectionPredictor(AreaPredictor):
+    """The full model's MSPE, plus the squared distance between the two models' predictions.
+
+    The full model's error does not depend on the choice. Its variance is by "amrl", since an
+    estimate of 0 would leave the area effects out of the interval.
+    """
+
+    def __init__(
+        self, best: FayHerriotResults, full: FayHerriot, exog: Any, backtransform: str
+    ) -> None:
+        endog = full._data()
+        # Named REML, its MSPE is g1 + g2 + 2 g3, and nothing is taken off for amrl's upward bias.
+        fit = dataclasses.replace(full._estimate(endog, "amrl"), method="reml")
+        self.full = AreaPredictor(full, fit, full.predict_areas(fit, endog), exog, backtransform)
+        if exog is not None and full.formula is None and not hasattr(exog, "keys"):
+            exog = pd.DataFrame(np.atleast_2d(exog), columns=vars(full.design)["names"])
+        super().__init__(best._held_model, best.fit, best.prediction, exog, backtransform)
+        self.mspe_methods, self.interval_methods = (METHOD,), ()
+        # A variance of 0 in the chosen model takes no part in this MSPE, and needs no caution.
+        self.report.notes[:] = ["The MSPE and the intervals allow for the choice of the model."]
+
+    def why_not(self, method: str) -> str | None:
+        return None
+
+    def analytic_mspe(self, method: str, grouping: Grouping | None, run: Run) -> Floats:
+        distance = (self.point(run).estimate - self.full.point(run).estimate)[0]
+        if grouping is not None:
+            distance = grouping.combine(distance)
+        return self.full.analytic_mspe("prasad-rao", grouping, run) + distance**2
+
+    def normal_interval(self, mspe_method: str, z: float, run: Run) -> tuple[Floats, Floats]:
+        full, centre = self.full, self._pick(self.prediction.mean)
+        mspe = full._pick(full._mspe_on_model_scale("prasad-rao", run))
+        reach = z * np.sqrt(mspe + (centre - full._pick(full.prediction.mean)) ** 2)
+        low, high = (self._on_picked(self._inverse, centre + sign * reach) for sign in (-1, 1))
+        return np.minimum(low, high), np.maximum(low, high)

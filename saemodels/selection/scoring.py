@@ -1,0 +1,240 @@
+"""From a model and the name of a criterion to the scores of candidates."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from saemodels.area import FayHerriot
+from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.base.bootstrap import Run
+from saemodels.selection import criteria, families, wise
+from saemodels.selection.fence import Fence, adaptive_fence
+from saemodels.selection.likelihood import AreaProfile
+from saemodels.selection.terms import Columns, Terms
+
+#: The criteria, with the default number of draws of those that are random.
+CRITERIA = {
+    "wise": None,
+    "wise-resampled": 200,
+    "wise-literal": 200,
+    "aic": None,
+    "bic": None,
+    "kic": None,
+    "caic": None,
+    "fence": 100,
+    "moment": None,
+    "penalized": None,
+    "out-of-resample": 100,
+}
+#: Those that take ``penalty``, with its default over log(observations).
+TUNABLE = {"wise": 2, "wise-resampled": 2, "wise-literal": 1, "penalized": 2}
+BY_LIKELIHOOD = ("aic", "bic", "kic", "penalized")
+
+SIMULATION_HOOKS = ("simulate_effects", "simulate")
+#: The hooks that leave a criterion as it is, or that it calls.
+HELD_HOOKS = ("estimate_variance", "loglike", *SIMULATION_HOOKS)
+_BATCHED_BLOCK, _SINGLE_BLOCK = 4096, 16
+
+
+class Scorer:
+    """Scores rows of terms, with one column for each of ``effects``."""
+
+    block = _BATCHED_BLOCK
+
+    def __init__(self, terms: Terms, criterion: str, effects: list[bool], run: Run) -> None:
+        self.terms, self.model, self.criterion = terms, terms.model, criterion
+        self.effects, self.run = effects, run
+        self.columns = Columns(terms)
+        self.unconverged: list[str] = []
+
+    def __call__(self, rows: Bools) -> Floats:
+        blocks = [rows[start : start + self.block] for start in range(0, len(rows), self.block)]
+        outcomes = list(self.run.map(self._block, blocks, "selection"))
+        scores = np.concatenate([scores for scores, _ in outcomes])
+        self.unconverged += [name for _, names in outcomes for name in names]
+        if not np.isfinite(scores).all():
+            failed = self.terms.right_side(rows[np.isfinite(scores).all(axis=1).argmin()])
+            raise ValueError(f"The {self.criterion} score of {failed!r} is not a finite number.")
+        return scores
+
+    def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
+        """The scores, and the candidates whose fit did not converge."""
+        raise NotImplementedError
+
+    def _charge(self, penalty: float | None) -> float:
+        fixed = {"aic": 2.0, "kic": 3.0, "bic": float(np.log(len(self.model.exog)))}
+        return fixed[self.criterion] if penalty is None else penalty
+
+
+class FitScorer(Scorer):
+    """A likelihood criterion from each candidate's own ``fit``, which calls all its hooks."""
+
+    block = _SINGLE_BLOCK
+
+    def prepare(self, penalty: float | None) -> "FitScorer":
+        if "ml" not in self.model.methods:
+            raise ValueError(
+                f"criterion={self.criterion!r} compares fits by maximum likelihood, and "
+                f'{type(self.model).__name__} has no method "ml". Select on the plain model, then '
+                "fit this one with the chosen terms."
+            )
+        self.charge = self._charge(penalty)
+        return self
+
+    def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
+        scores, unconverged = np.empty((len(rows), len(self.effects))), []
+        for row, score in zip(rows, scores, strict=True):
+            model = self.terms.build(row)
+            for place, effect in enumerate(self.effects):
+                results = model.fit("ml", **({} if effect else {"sigma2_u": 0.0}))
+                score[place] = -2 * results.llf + self.charge * results.k_params
+                if not results.converged:
+                    unconverged.append(self.terms.right_side(row))
+        return scores, unconverged
+
+
+class AreaScorer(Scorer):
+    """Any criterion for the Fay-Herriot model, without building the candidates."""
+
+    def prepare(self, penalty: float | None, kept: Bools) -> "AreaScorer":
+        model, criterion = self.model, self.criterion
+        harmless: tuple[str, ...] = () if criterion == "fence" else SIMULATION_HOOKS
+        if criterion in ("wise", "wise-resampled", "out-of-resample"):
+            harmless = HELD_HOOKS
+        remedy = 'Use criterion="bic" or "aic", which fit each candidate by maximum likelihood.'
+        sample = families.area_sample(model, f"criterion={criterion!r}", harmless, remedy)
+        # In this order of the areas, one seed gives one result however the rows were sorted.
+        order = np.argsort(model._draw_order[1]) if CRITERIA[criterion] else slice(None)
+        self.sample = wise.Sample(*(values[order] for values in vars(sample).values()))
+        self.exog, self.common = self.columns.exog[order], self.columns.masks(kept)
+        self.penalty, self.areas = penalty, len(self.exog)
+        self.tau = 2 * np.log(self.areas) if penalty is None else penalty
+        self._from_masks: Callable[[Bools], Floats] = {
+            "wise": self._wise,
+            "wise-resampled": self._wise,
+            "wise-literal": self._literal,
+            "caic": self._conditional,
+            "fence": self._gaps,
+            "moment": self._moment,
+            "out-of-resample": self._out_of_resample,
+        }.get(criterion, self._likelihood)()
+        return self
+
+    def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
+        return self._from_masks(self.columns.masks(rows)), []
+
+    def _draws(self) -> Floats:
+        self.run.check_memory(self.areas)
+        return self.run.stream(0).standard_normal((self.run.reps, self.areas))
+
+    def _held(self) -> wise.HeldFit:
+        return wise.HeldFit(self.sample, full_variance(self.model) if any(self.effects) else 0.0)
+
+    def _tested(self, score: Callable[[Bools], Floats]) -> Callable[[Bools], Floats]:
+        """Let the test decide on the area effect: the side that it rejects pays its margin."""
+        charges = np.zeros(len(self.effects))
+        if len(self.effects) > 1:
+            margin = wise.effect_margin(self.sample, self.tau)
+            charges = np.maximum(np.where(self.effects, -margin, margin), 0)
+        return lambda masks: score(masks)[:, None] + charges
+
+    def _wise(self) -> Callable[[Bools], Floats]:
+        fits = self._held().fits(self.exog, None if self.criterion == "wise" else self._draws())
+        return self._tested(lambda masks: np.array([1, self.tau]) @ np.array(fits(masks)))
+
+    def _literal(self) -> Callable[[Bools], Floats]:
+        self.block = _SINGLE_BLOCK
+        score = wise.LiteralScore(self.sample, self.exog, self.tau, self._draws())
+        return lambda masks: np.array([[score(m, e) for e in self.effects] for m in masks])
+
+    def _moment(self) -> Callable[[Bools], Floats]:
+        return self._tested(criteria.MomentScore(self.sample, self.exog))
+
+    def _out_of_resample(self) -> Callable[[Bools], Floats]:
+        drawn = max(self.exog.shape[1] + 4, int(np.ceil(self.areas / np.log(self.areas))))
+        if drawn >= self.areas:
+            raise ValueError(
+                f'criterion="out-of-resample" fits {drawn} areas and predicts the others, and '
+                f"there are only {self.areas}. Use fewer covariates, or another criterion."
+            )
+        orders = self._draws().argsort(axis=1)
+        return self._tested(criteria.OutOfResampleScore(self._held(), self.exog, drawn, orders))
+
+    def _profile(self, endog: Floats) -> AreaProfile:
+        common = self.common & self.columns.masks(self.terms.full)
+        return AreaProfile(self.exog, endog, self.sample.sampling_var, common)
+
+    @cached_property
+    def _observed(self) -> AreaProfile:
+        return self._profile(self.sample.endog[:, None])
+
+    def _deviances(self, profile: AreaProfile, masks: Bools) -> Floats:
+        """As (candidates, effects, responses)."""
+        fits = profile.maxima(masks)
+        return np.stack([fits.deviance if e else fits.deviance_at_zero for e in self.effects], 1)
+
+    def _above_full(self, profile: AreaProfile, masks: Bools) -> Floats:
+        deviances = self._deviances(
+            profile, np.vstack([masks, self.columns.masks(self.terms.full)])
+        )
+        return deviances[:-1] - deviances[-1].min(axis=0)
+
+    def _likelihood(self) -> Callable[[Bools], Floats]:
+        charge = self._charge(self.penalty)
+        return lambda masks: (
+            self._deviances(self._observed, masks)[..., 0]
+            + charge * (masks.sum(axis=1)[:, None] + self.effects)
+        )
+
+    def _conditional(self) -> Callable[[Bools], Floats]:
+        self.block = _BATCHED_BLOCK // 8
+
+        def score(masks: Bools) -> Floats:
+            variance = self._observed.maxima(masks).variance[:, 0]
+            columns = [
+                criteria.conditional_aic(self.sample, self.exog, masks, variance * effect)
+                for effect in self.effects
+            ]
+            return np.column_stack(columns)
+
+        return score
+
+    def _gaps(self) -> Callable[[Bools], Floats]:
+        return lambda masks: self._above_full(self._observed, masks)[..., 0]
+
+    def fence(self, rows: Bools, gaps: Floats, sizes: Ints) -> Fence:
+        """Set the fence by resampling from the full model's ML fit."""
+        sample, run = self.sample, self.run
+        run.check_memory(gaps.size)
+        sigma2_u = self.model.estimate_variance(self.model.endog, "ml") * any(self.effects)
+        held = wise.HeldFit(sample, sigma2_u)
+        mean = sample.exog @ held.coefficient_influence(sample.exog)[0]
+        profile = self._profile((mean + self._draws() / held.scale).T)
+        masks, size = self.columns.masks(rows), _BATCHED_BLOCK // 16
+        blocks = [masks[start : start + size] for start in range(0, len(masks), size)]
+        resampled = run.map(lambda block: self._above_full(profile, block), blocks, "fence")
+        return adaptive_fence(
+            gaps,
+            np.concatenate(list(resampled)).reshape(gaps.size, -1),
+            sizes,
+            sample.exog.shape[1] + any(self.effects),
+            self.areas,
+        )
+
+
+def full_variance(model: FayHerriot) -> float:
+    """The full model's variance by its default method, through the hook."""
+    return float(model._estimate(model._data(), model.methods[0]).sigma2_u)
+
+
+def make_scorer(
+    terms: Terms, criterion: str, effects: list[bool], run: Run, penalty: float | None, kept: Bools
+) -> Scorer:
+    """The quickest scorer that passes over none of the model's hooks."""
+    model = terms.model
+    if criterion in BY_LIKELIHOOD and (
+        "ml" not in model.methods or families.overridden(model, SIMULATION_HOOKS)
+    ):
+        return FitScorer(terms, criterion, effects, run).prepare(penalty)
+    return AreaScorer(terms, criterion, effects, run).prepare(penalty, kept)
