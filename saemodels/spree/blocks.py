@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
+from saemodels.base.arrays import Floats, Ints
 from saemodels.base.labels import unique_labels
 from saemodels.base.messages import ConvergenceWarning, few, warn
 from saemodels.base.options import check_count, check_positive, choose
 from saemodels.spree.raking import Balance, balance, bottleneck, ratio
-from saemodels.spree.tables import amounts, read_groups, read_table
+from saemodels.spree.tables import amounts, plain_cells, read_groups, read_table
 
 
 @dataclass(frozen=True)
@@ -88,14 +88,17 @@ def rake(
         If the table's zeros make the margins impossible. It names the rows and columns at fault.
     """
     tol, maxiter = check_positive("tol", tol), check_count("maxiter", maxiter)
-    seed = read_table(table, "the table")
+    if (cells := plain_cells(table, row_margins, col_margins)) is None:
+        table = read_table(table, "the table")
+        cells = table.to_numpy(), table.index, table.columns
+    values, index, header = cells
     rows, columns = reconcile(
-        amounts(row_margins, seed.index, "row_margins", "the table's rows"),
-        amounts(col_margins, seed.columns, "col_margins", "the table's columns"),
+        amounts(row_margins, index, "row_margins", "the table's rows"),
+        amounts(col_margins, header, "col_margins", "the table's columns"),
         scale_margins,
     )
-    raked = checked_balance(seed, rows, columns, tol, maxiter)
-    result = pd.DataFrame(raked.shares[0] * rows[:, None], seed.index, seed.columns)
+    raked = checked_balance(values, index, header, rows, columns, tol, maxiter)
+    result = pd.DataFrame(raked.shares[0] * rows[:, None], index, header, copy=False)
     return Raking(result, bool(raked.error[0] <= tol), raked.iterations, float(raked.error[0]))
 
 
@@ -109,8 +112,8 @@ def reconcile(
         raise ValueError(f"row_margins or col_margins{where} are all 0. Give the totals.")
     if scale == "rows":
         return rows * (down / across), columns
-    rounded = sum(len(m) for m in (rows, columns) if (m == np.round(m)).all())
-    if scale is None and abs(across - down) > min(rounded / 2, across / 100) + 1e-6 * across:
+    gap = abs(across - down) - 1e-6 * across
+    if scale is None and gap > 0 and gap > min(_rounding(rows) + _rounding(columns), across / 100):
         raise ValueError(
             f"row_margins{where} sum to {across:,.10g} and col_margins to {down:,.10g}. Correct "
             'them, or pass scale_margins="columns" to scale the column margins to the rows\' '
@@ -119,14 +122,24 @@ def reconcile(
     return rows, columns * (across / down)
 
 
+def _rounding(margins: Floats) -> float:
+    """How far rounding to whole numbers can have moved the total."""
+    return len(margins) / 2 if (margins == np.round(margins)).all() else 0.0
+
+
 def checked_balance(
-    seed: pd.DataFrame, rows: Floats, columns: Floats, tol: float = 1e-10, maxiter: int = 1000
+    values: Floats,
+    index: pd.Index,
+    header: pd.Index,
+    rows: Floats,
+    columns: Floats,
+    tol: float = 1e-10,
+    maxiter: int = 1000,
 ) -> Balance:
     """Rake one table, refusing impossible margins by name and warning if it does not converge."""
-    values = seed.to_numpy()
     for kind, other, labels, stuck in (
-        ("Rows", "column", seed.index, (rows > 0) & (values @ columns == 0)),
-        ("Columns", "row", seed.columns, (columns > 0) & (rows @ values == 0)),
+        ("Rows", "column", index, (rows > 0) & (values @ columns == 0)),
+        ("Columns", "row", header, (columns > 0) & (rows @ values == 0)),
     ):
         if stuck.any():
             raise ValueError(
@@ -139,8 +152,8 @@ def checked_balance(
     if blocked := bottleneck(values, rows, columns, raked.factors[0]):
         short, feeding = blocked
         raise ValueError(
-            f"The margins are impossible. Columns {few(seed.columns[short])} need "
-            f"{columns[short].sum():,.10g}, but are 0 outside rows {few(seed.index[feeding])}, "
+            f"The margins are impossible. Columns {few(header[short])} need "
+            f"{columns[short].sum():,.10g}, but are 0 outside rows {few(index[feeding])}, "
             f"which hold {rows[feeding].sum():,.10g}. Correct the margins, or fill the zeros."
         )
     warn(
@@ -203,6 +216,7 @@ def allocate(totals: Any, *, size: Any, by: Any = None) -> pd.Series:
         raise TypeError(f"size must be a Series indexed by area, not {type(size).__name__}.")
     areas = unique_labels(pd.Series(size).index, "The index of size")
     sizes = amounts(size, areas, "size", "the areas")
+    codes: Ints
     if by is None:
         if np.size(totals) != 1 or isinstance(totals, Mapping):
             raise ValueError("Totals by region need by=, a Series of each area's region.")

@@ -95,7 +95,8 @@ class Records:
         """Totals by group and category."""
         width = len(self.categories)
         cells = groups * width + self.category
-        return np.bincount(cells, values, (groups.max(initial=-1) + 1) * width).reshape(-1, width)
+        totals = np.bincount(cells, values, (groups.max(initial=-1) + 1) * width)
+        return totals.astype(float).reshape(-1, width)
 
     def table(self, weights: Floats | float = 1.0) -> pd.DataFrame:
         table = pd.DataFrame(

@@ -65,7 +65,8 @@ class Residuals:
             high[rising] = np.minimum(4 * high[rising], LARGEST_VARIANCE)
             at_high[rising] = self._slope(high[rising], which[rising])
         estimates[which] = LARGEST_VARIANCE
-        which, high, at_high = (values[at_high <= 0] for values in (which, high, at_high))
+        inside = at_high <= 0
+        which, high, at_high = which[inside], high[inside], at_high[inside]
         if len(which):
             estimates[which] = falling_roots(
                 lambda variance, some: self._slope(variance, which[some]),

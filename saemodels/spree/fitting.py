@@ -56,8 +56,17 @@ class Estimators:
     @property
     def design(self) -> Structure:
         """The directions in which the fit is known to have absorbed the residuals."""
-        own = "beta" not in self.model.fixed and not self.hooks & {"estimate_beta", "predict_areas"}
-        return self.structure if own else self.intercepts
+        return self.structure if self.model.regressed else self.intercepts
+
+    def is_regression(self, beta: Floats, method: str) -> bool:
+        """Whether the real data's structure is the regression's, which hooks may have changed."""
+        if "beta" in self.model.fixed or self.why_not(self.model.structure):
+            return False
+        if not self.hooks & {"estimate_beta", "predict_areas"}:
+            return True
+        endog, zero = self.model.endog[None], np.zeros(1)
+        default = self.default_seeds(self.default_betas(endog, method)[0], zero, endog)
+        return np.allclose(to_shares(self.seeds(beta, zero, endog)), default)
 
     @property
     def df_resid(self) -> int:

@@ -71,7 +71,8 @@ class Allocation:
     """Margins joined to the areas. ``columns`` is (regions, categories).
 
     A ``spread`` is the size of a multinomial, or for rows that have variances their roots.
-    ``weights`` turns the sampled areas' proportions into the regions'.
+    ``weights`` turns the sampled areas' proportions into the regions'. ``counted`` says that the
+    margins can be numbers of units, and so are subject to chance.
     """
 
     rows: Floats
@@ -83,6 +84,7 @@ class Allocation:
     col_error: str
     col_spread: Floats
     weights: Any
+    counted: bool
 
     @cached_property
     def _members(self) -> list[Any]:
@@ -106,7 +108,10 @@ class Allocation:
         shares, converged = np.empty(seed.shape), True
         columns = self.columns if columns is None else columns
         for region, areas in enumerate(self._members):
-            raked = checked_balance(seed.iloc[areas], self.rows[areas], columns[region])
+            part = seed.iloc[areas]
+            raked = checked_balance(
+                part.to_numpy(), part.index, part.columns, self.rows[areas], columns[region]
+            )
             shares[areas], converged = raked.shares[0], converged and raked.error[0] <= 1e-10
         return shares, bool(converged)
 
@@ -170,6 +175,7 @@ def read_margins(
             'by= and error="survey" are for column margins. For rows, share out regional totals '
             "with saemodels.spree.allocate, and describe a survey by its effective_n."
         )
+    codes: Ints
     codes, regions = np.zeros(len(areas), dtype=np.intp), None
     if down.by is not None:
         codes, regions = read_groups(down.by, areas, "by")
@@ -182,7 +188,7 @@ def read_margins(
             rows = rows * ratio(columns.sum(axis=1), np.bincount(codes, rows))[codes]
         notes.append("No row margins were given, so each area keeps its share of the census.")
     col_error = down.error or ("survey" if len(survey.sampled) else "population")
-    weights = None
+    weights: Any = None
     if columns is None or col_error == "survey":
         weights = _survey_weights(survey, rows, codes, regions)
     if columns is None:
@@ -203,8 +209,23 @@ def read_margins(
         col_spread = 1 / (weights.power(2) @ (1 / survey.sampling.sizes))
     row_error = across.error or "population"
     row_spread = _row_spread(across, rows, areas)
+    counted = bool(rows.sum() >= max(census.size, survey.sampling.sizes.sum()))
+    if not counted:
+        row_error, col_error = ("none" if e == "population" else e for e in (row_error, col_error))
+        notes.append(
+            "The margins are too small to count units, so chance in the counts is left out."
+        )
     return Allocation(
-        rows, columns, codes, regions, row_error, row_spread, col_error, col_spread, weights
+        rows,
+        columns,
+        codes,
+        regions,
+        row_error,
+        row_spread,
+        col_error,
+        col_spread,
+        weights,
+        counted,
     )
 
 

@@ -112,7 +112,7 @@ class SPREEModel(Model):
         self.census, self.predicted = read_census(census, area, bands, population_weights)
         self.notes = source_notes(census, survey)
         self.fixed: dict[str, Any] = {}
-        self.fill_zeros = fill_zeros
+        self.fill_zeros, self.regressed = fill_zeros, True
         self._check_zeros()
         design = (sample_sizes, design_effects, sampling_cov)
         if survey is not None:
@@ -213,6 +213,7 @@ class SPREEModel(Model):
         if estimated and (reason := estimators.why_not(self.structure)):
             raise ValueError(reason)
         betas, converged = estimators.betas(endog, method)
+        model.regressed = estimators.is_regression(betas, method)
         variance = float(estimators.variances(endog, betas)[0])
         if self.mixed and np.isnan(variance):
             raise ValueError(

@@ -1,14 +1,17 @@
 """Iterative proportional fitting, for a block of tables at once."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from saemodels.base.arrays import Bools, Floats, Ints
 
+_FREE_CYCLES = 6
 _PLAIN_CYCLES = 40
 _NEWTON_COLUMNS = 300
 _LEAST_FACTOR = 1e-100
+_TINY = 1e-250
 
 
 @dataclass(frozen=True)
@@ -26,14 +29,14 @@ def row_sums(tables: Floats) -> Floats:
     return tables @ np.ones(tables.shape[-1])
 
 
-def ratio(top: Floats, bottom: Floats) -> Floats:
+def ratio(top: Any, bottom: Any) -> Floats:
     """Divide, with 0 where the divisor is 0."""
     return top / np.where(bottom == 0, np.inf, bottom)
 
 
 def to_shares(tables: Floats) -> Floats:
     """Each row over its sum. An empty row stays empty."""
-    return tables * ratio(np.ones(1), row_sums(tables))[..., None]
+    return tables * ratio(1.0, row_sums(tables))[..., None]
 
 
 def balance(
@@ -43,22 +46,25 @@ def balance(
 
     Only the column factors are carried, so a cycle is two matrix products and no table is formed.
     """
-    every_seed = seed = np.broadcast_to(seed, (*rows.shape, columns.shape[-1]))
+    if len(seed) < len(rows):
+        seed = np.broadcast_to(seed, (*rows.shape, columns.shape[-1]))
+    every_seed, which = seed, np.arange(len(columns))
     final, error = np.empty(columns.shape), np.empty(len(columns))
-    which, factors = np.arange(len(columns)), (columns > 0).astype(float)
-    per_unit = ratio(np.ones(1), columns)
+    factors, per_unit = np.sign(columns), ratio(1.0, columns)
     for cycle in range(1, maxiter + 1):
-        reach = (ratio(rows, _apply(seed, factors))[:, None] @ seed)[:, 0]
+        reach = ((rows / (_apply(seed, factors) + _TINY))[:, None] @ seed)[:, 0]
         gap = np.abs((reach * factors - columns) * per_unit).max(axis=1)
-        final[which], error[which] = factors, gap
-        moving = gap > tol
-        if not moving.any():
-            break
-        factors = _rescaled(ratio(columns, reach))
-        if not moving.all():
-            which, seed, rows = which[moving], seed[moving], rows[moving]
-            columns, per_unit, factors = columns[moving], per_unit[moving], factors[moving]
-        # Cycles crawl where the association is very strong.
+        if gap.min() <= tol or cycle == maxiter:
+            final[which], error[which] = factors, gap
+            moving = gap > tol
+            if not moving.any():
+                break
+            which, seed, rows, reach = which[moving], seed[moving], rows[moving], reach[moving]
+            columns, per_unit = columns[moving], per_unit[moving]
+        factors = columns / (reach + _TINY)
+        # Impossible margins drive the factors apart, and strong association makes cycles crawl.
+        if cycle > _FREE_CYCLES or not reach.all():
+            factors = _rescaled(np.where(reach > 0, factors, 0))
         if cycle >= _PLAIN_CYCLES and columns.shape[1] <= _NEWTON_COLUMNS:
             factors = _newton(seed, rows, columns, factors)
     return Balance(to_shares(every_seed * final[:, None]), final, error, cycle)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saemodels.base.arrays import Floats
+from saemodels.base.arrays import Bools, Floats
 from saemodels.base.bootstrap import Run
 from saemodels.spree.raking import to_shares
 
@@ -58,7 +58,7 @@ class World:
         if self.census_errors is not None and "census" not in self.exclude:
             shift += self.census_errors[part]
         truth = to_shares(self.centre * np.exp(np.clip(shift, -50, 50)))
-        if "population" not in self.exclude:
+        if "population" not in self.exclude and model.allocation.counted:
             stream = model._stream(self.rng(_POPULATION, block))
             truth = stream.shares(np.round(model.allocation.rows), truth)
         stream = model._stream(self.rng(_SURVEY, block), sampled=True)
@@ -112,7 +112,7 @@ class Bootstrap:
         absorbed = results._residuals.absorbed(self.home.census_errors, results.sigma2_u)
         return np.maximum(variances - absorbed, 0)
 
-    def betas(self, survey: Floats) -> tuple[Floats, np.ndarray]:
+    def betas(self, survey: Floats) -> tuple[Floats, Bools]:
         results = self.results
         if "beta" in self.exclude:
             return results.beta_matrix[None], np.ones(1, dtype=bool)
@@ -125,7 +125,7 @@ class Bootstrap:
         truth, survey = self.home.draw(number, part, self.variances)
         betas, converged = self.betas(survey)
         estimators, world = self.results.model._estimators, self.world
-        variances = np.zeros(1)
+        variances: Floats = np.zeros(1)
         if self.results.model.mixed or "predict_areas" in estimators.hooks:
             variances = estimators.variances(survey, betas)
         if world is not self.home:

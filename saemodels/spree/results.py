@@ -173,7 +173,7 @@ class SPREEResults(Results):
         model, estimators = self.model, self.model._estimators
         if "beta" in model.fixed or not model.exog_names or not self.nobs:
             return np.zeros((len(model.exog_names),) * 2)
-        if estimators.design is not estimators.structure:
+        if not model.regressed:
             return self._on_params(simulated_covariance(self))
         return self._on_params(
             estimators.beta_covariance(

@@ -158,17 +158,17 @@ def regress(
 ) -> Regression:
     """Fit by Fisher scoring, halving any step that makes the fit worse."""
     reps = len(shares)
-    offset = np.zeros((1, 1, 1)) if offset is None else offset
-    offset = np.broadcast_to(offset, (reps, *offset.shape[1:]))
+    known = np.zeros((1, 1, 1)) if offset is None else offset
+    known = np.broadcast_to(known, (reps, *known.shape[1:]))
     params = np.zeros((reps, structure.rank + structure.free))
     if start is None:
         pooled = np.maximum(sampling.sizes @ shares, 0.5)
-        params[:, : structure.rank] = (np.log(pooled) - offset.mean(axis=1)) @ structure.basis
+        params[:, : structure.rank] = (np.log(pooled) - known.mean(axis=1)) @ structure.basis
     else:
         params[:] = start
 
     def evaluate(trial: Floats) -> tuple[Floats, Floats]:
-        fitted = softmax(structure.logs(trial) + offset)
+        fitted = softmax(structure.logs(trial) + known)
         return fitted, sampling.loss(shares, fitted).sum(axis=1)
 
     which, converged = np.arange(reps), np.zeros(reps, dtype=bool)
@@ -185,7 +185,7 @@ def regress(
             if done.all():
                 break
             which, step, loss = which[~done], step[~done], loss[~done]
-            shares, offset = shares[~done], offset[~done]
+            shares, known = shares[~done], known[~done]
         for _ in range(_MOST_HALVINGS):
             fitted, new_loss = evaluate(params[which] + step)
             worse = new_loss > loss + 1e-12 * np.abs(loss)

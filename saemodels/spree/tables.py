@@ -54,6 +54,32 @@ def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False)
     return pd.DataFrame(values, rows, columns)
 
 
+def plain_cells(table: Any, *margins: Any) -> tuple[Floats, pd.Index, pd.Index] | None:
+    """The values and axes of a clean table whose margins need no join, or else None.
+
+    For a small table, reading the labels one by one takes longer than the raking.
+    """
+    if isinstance(table, np.ndarray) and table.ndim == 2:
+        values, axes = table, [pd.RangeIndex(size) for size in table.shape]
+    elif isinstance(table, pd.DataFrame):
+        values, axes = table.to_numpy(), table.axes
+    else:
+        return None
+    aligned = all(
+        isinstance(margin, np.ndarray)
+        or (isinstance(margin, pd.Series) and margin.index.equals(axis))
+        for margin, axis in zip(margins, axes, strict=True)
+    )
+    if not (aligned and values.size and values.dtype.kind in "iuf"):
+        return None
+    values = values.astype(float)
+    if not (values.min() >= 0 and values.max() < np.inf):
+        return None
+    if abs(2 * values[-1].sum() - values.sum()) <= 1e-3 * values[-1].sum():
+        return None  # The last row may hold totals.
+    return values, axes[0], axes[1]
+
+
 def _numbers(table: pd.DataFrame, what: str, rows: pd.Index) -> Floats:
     if all(isinstance(t, np.dtype) and t.kind in "iuf" for t in table.dtypes):
         values = np.array(table.to_numpy(), dtype=float, order="C")
