@@ -7,6 +7,7 @@ import pandas as pd
 
 from saemodels.selection.families import area_sample, check_model
 from saemodels.selection.scoring import HELD_HOOKS
+from saemodels.selection.subsets import triangle_of
 from saemodels.selection.wise import effect_test
 
 
@@ -53,7 +54,7 @@ def variance_inflation(model: Any) -> pd.DataFrame:
     if any(not term.factors for term in terms):
         varying = np.concatenate([[bool(t.factors)] * (t.stop - t.start) for t in terms])
         exog = np.where(varying, exog - exog.mean(axis=0), exog)
-    triangle = np.linalg.qr(exog / np.linalg.norm(exog, axis=0), mode="r")
+    triangle = triangle_of(exog / np.linalg.norm(exog, axis=0))
     inverse = np.linalg.inv(triangle).T
     rows = {}
     for term in terms:

@@ -6,7 +6,7 @@ A candidate is a mask over the columns of ``exog``.
 import numpy as np
 
 from saemodels.area.gls import row_products
-from saemodels.base.arrays import Bools, Floats
+from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.selection.subsets import NoisyFits, Subsets, triangle_of
 from saemodels.selection.wise import HeldFit, Sample, project
 
@@ -32,7 +32,7 @@ class MomentScore:
 class OutOfResampleScore:
     """The mean squared error, on the other areas, of fits to small draws of areas."""
 
-    def __init__(self, held: HeldFit, exog: Floats, drawn: int, orders: Floats) -> None:
+    def __init__(self, held: HeldFit, exog: Floats, drawn: int, orders: Ints) -> None:
         rows = np.column_stack([held.scale[:, None] * exog, held.endog])
         size = max(1, _BLOCK_VALUES // rows.size)
         blocks = (rows[orders[start : start + size]] for start in range(0, len(orders), size))

@@ -19,7 +19,7 @@ _ALIASED = 1e-22
 
 def triangle_of(rows: Floats) -> Floats:
     """A square upper triangle whose columns have the same inner products."""
-    triangle = np.linalg.qr(rows, mode="r")
+    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
     absent = rows.shape[-1] - triangle.shape[-2]
     return (
         np.pad(triangle, [(0, 0)] * (rows.ndim - 2) + [(0, absent), (0, 0)]) if absent else triangle
