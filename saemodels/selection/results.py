@@ -194,7 +194,7 @@ class SelectionResults:
         run = Run.from_options(reps, rng, 1, False)
         run.check_memory(len(influence))
         draws = run.stream(1).standard_normal((run.reps, len(influence)))
-        shifts = draws[:, self.model.draw_order[1]] @ influence
+        shifts = draws[:, self.model._sampled_order] @ influence
         return self._shifted(held, params, shifts).rename_axis("draw")
 
     def _influence(self) -> tuple[HeldFit, Floats, Floats]:

@@ -105,7 +105,7 @@ class AreaScorer(Scorer):
         remedy = 'Use criterion="bic" or "aic", which fit each candidate by maximum likelihood.'
         sample = families.area_sample(model, f"criterion={criterion!r}", harmless, remedy)
         # In this order of the areas, one seed gives one result however the rows were sorted.
-        order = np.argsort(model.draw_order[1]) if CRITERIA[criterion] else slice(None)
+        order = np.argsort(model._sampled_order) if CRITERIA[criterion] else slice(None)
         self.sample = wise.Sample(*(values[order] for values in vars(sample).values()))
         self.exog, self.common = self.columns.exog[order], self.columns.masks(kept)
         self.penalty, self.areas = penalty, len(self.exog)

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::saemodels.BoundaryWarning")
 def draws_of(model, reps, seed):
     """The standard normal draws that a criterion takes, in the order of the model's rows."""
     draws = Run(reps, seed).stream(0).standard_normal((reps, len(model.exog)))
-    return draws[:, model.draw_order[1]]
+    return draws[:, model._sampled_order]
 
 
 @pytest.mark.parametrize("criterion", ["aic", "bic", "kic"])
