@@ -83,7 +83,7 @@ class AreaPredictor(Predictor):
         }
         if np.isnan(list(joined.values())).any():
             raise ValueError(
-                "This model predicts new areas from the direct estimates, which remove_data=True left out."
+                "This model needs the direct estimates, which remove_data=True left out."
             )
         return AreaPrediction(**joined)
 
@@ -242,7 +242,7 @@ class AreaPredictor(Predictor):
             positive.prediction = model.predict_areas(positive.fit, model._data())
             positive._model_mspe = {}
             self.report.note(
-                f"The intervals rest on {method}, because {self.fit.method} can give a variance of 0."
+                f"The intervals use {method}, as {self.fit.method} can give a variance of 0."
             )
         if not positive.prediction.variance.all():
             if "params" in model.fixed:

@@ -1,5 +1,6 @@
 """A fitted Fay-Herriot model."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,13 @@ from saemodels.area.diagnostics import area_diagnostics, standardized
 from saemodels.area.fit import AreaFit
 from saemodels.area.predictor import AreaPredictor
 from saemodels.area.refits import changed_hooks
-from saemodels.area.variance import METHODS
+from saemodels.area.variance import ADJUSTED, METHODS, likelihood_curves
 from saemodels.base.arrays import Floats
 from saemodels.base.diagnostics import Diagnostics
+from saemodels.base.options import choose
 from saemodels.base.records import saveable
 from saemodels.base.results import RegressionResults
+from saemodels.reporting.model_plots import likelihood_plot
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot
@@ -161,6 +164,40 @@ class FayHerriotResults(RegressionResults):
         Diagnostics
         """
         return area_diagnostics(self)
+
+    def _residuals(self) -> tuple[Any, Any, Any]:
+        # Against the EBLUP, which holds the residual, any plot would show a trend.
+        return self.model.exog @ self.fit.params, *standardized(self)
+
+    def plot_likelihood(self, methods: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """The likelihood of the variance, with and without adjustment.
+
+        Parameters
+        ----------
+        methods : sequence of str, optional
+            Likelihood methods. The default is this fit's, beside its counterpart.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        model = self.model
+        if changed_hooks(model, hooks=("estimate", "loglike")):
+            raise ValueError(
+                f"This plot shows the plain model's likelihood, not {type(model).__name__}'s."
+            )
+        if methods is None:
+            pair = ("ml", "ampl") if self.method in ("ml", "ampl", "ampl_yl") else ("reml", "amrl")
+            methods = (pair[0], self.method if self.method in ADJUSTED else pair[1])
+        likelihoods = ("reml", "ml", *ADJUSTED)
+        names = [
+            choose("methods", name, likelihoods)
+            for name in ([methods] if isinstance(methods, str) else methods)
+        ]
+        return likelihood_plot(
+            *likelihood_curves([model._estimator(name) for name in names], model._data()), ax
+        )
 
     def _summary_notes(self) -> list[str]:
         return [*super()._summary_notes(), *self.fit.notes]

@@ -209,3 +209,17 @@ class VarianceEstimator:
                 / second
             )
         return 2 / second, bias
+
+
+def likelihood_curves(
+    estimators: list[VarianceEstimator], endog: Floats
+) -> tuple[Floats, dict[str, tuple[Floats, float]]]:
+    """A grid around the estimates, and on it each method's objective, with its estimate."""
+    best = np.concatenate([estimator(endog[None]) for estimator in estimators])
+    error = np.sqrt(estimators[0].moments(best)[0].max())
+    low, high = max(best.min() - 4 * error, 0), best.max() + 5 * error
+    grid = np.linspace(max(low, 1e-9 * high), high, 300)
+    return grid, {
+        estimator.method: (estimator.objective(endog[None], grid), float(found))
+        for estimator, found in zip(estimators, best, strict=True)
+    }

@@ -111,11 +111,6 @@ class Benchmark(Step):
         if targets is None and not self.uses_direct:
             raise ValueError("target_error describes given targets. Pass them, or leave it out.")
 
-    def __repr__(self) -> str:
-        source = "the survey's own" if self.targets is None else "given"
-        by = f" by {self.by}" if isinstance(self.by, str) else ""
-        return f"Benchmark({self.method}, to {source} targets{by})"
-
     def apply(self, estimate: Floats, context: StepContext) -> Floats:
         if context.truth is None:
             context.memo["plan"] = self._plan(context)

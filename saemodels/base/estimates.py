@@ -13,6 +13,8 @@ from saemodels.base.messages import few
 from saemodels.base.options import check_positive
 from saemodels.base.records import Saveable, saveable
 from saemodels.base.summary import Summary, facts_table, frame_table
+from saemodels.reporting.estimate_plots import EstimatePlots
+from saemodels.reporting.exports import EstimateExports
 
 _LEADING = [
     "estimate",
@@ -52,7 +54,7 @@ def _cv(error: Floats, estimate: Floats) -> Floats:
 
 
 @saveable("AreaEstimates")
-class AreaEstimates(Saveable):
+class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
     """Estimates by area, with their MSPE and intervals.
 
     ``get_prediction`` and the estimators of `saemodels.survey` return one.
@@ -229,7 +231,7 @@ class AreaEstimates(Saveable):
         shown = ["estimate", "mspe", "cv", "lower", "upper", "direct", "reliable"]
         table = table[table.columns.intersection(shown, sort=False)].dropna(axis=1, how="all")
         facts = {"areas": self.index.get_level_values(0).nunique()}
-        facts |= {k: v for k, v in self.settings.items() if isinstance(v, str | int | float)}
+        facts |= {k: str(v) for k, v in self.settings.items() if isinstance(v, str | int | float)}
         steps = [f"Step {i}: {step}." for i, step in enumerate(self.settings.get("steps", ()), 1)]
         return Summary(
             [facts_table(facts, "Area estimates"), frame_table(table)], steps + self.notes

@@ -121,8 +121,6 @@ class Inference:
 
     def _coefficient_table(self, alpha: float) -> Table:
         limits = self.conf_int(alpha)
-        rounded = {"z": self.tvalues, "P>|z|": self.pvalues}
-        table = {"coef": self.params, "std err": self.bse}
-        table |= {k: v.map("{:.3f}".format, na_action="ignore") for k, v in rounded.items()}
+        table = {"coef": self.params, "std err": self.bse, "z": self.tvalues, "P>|z|": self.pvalues}
         table |= {f"[{alpha / 2:g}": limits[0], f"{1 - alpha / 2:g}]": limits[1]}
-        return frame_table(pd.DataFrame(table))
+        return frame_table(pd.DataFrame(table), rounded=("z", "P>|z|"))

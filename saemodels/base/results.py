@@ -19,9 +19,10 @@ from saemodels.base.predictor import Predictor
 from saemodels.base.records import Saveable
 from saemodels.base.steps import read_steps
 from saemodels.base.summary import Summary, Table, facts_table
+from saemodels.reporting.model_plots import ResultPlots
 
 
-class Results(Inference, Saveable):
+class Results(Inference, ResultPlots, Saveable):
     """A fitted model.
 
     A family supplies `_coefficients`, `_predictor`, `summary_facts` and the likelihood.
@@ -251,6 +252,10 @@ class RegressionResults(Results):
     def df_resid(self) -> int:
         """Observations less coefficients."""
         return int(self.nobs) - len(self.model.exog_names)
+
+    def _residuals(self) -> tuple[Any, Any, Any]:
+        fitted: Any = self
+        return fitted.fittedvalues, fitted.resid_standardized, fitted.effects_standardized
 
     def wald_test_terms(self) -> pd.DataFrame:
         """Test each term of the formula, with all its columns together.

@@ -138,9 +138,11 @@ class Step:
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={value!r}" if isinstance(value, str | int | float | tuple) else f"{name}=..."
+            f"{name}={value!r}"
+            if isinstance(value, str | int | float | tuple)
+            else f"{name}=<given>"
             for name, value in vars(self).items()
-            if value is not None and not name.startswith("_")
+            if value is not None and value is not False and name[0] != "_" and name != "uses_direct"
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 

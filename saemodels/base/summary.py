@@ -36,7 +36,10 @@ def format_value(value: Any) -> str:
 
 
 class Table(SimpleTable):
-    """A table of text cells. ``left`` numbers the columns that hold labels."""
+    """A table. ``left`` numbers the columns that hold labels.
+
+    ``values`` are the cells before they were written as text.
+    """
 
     def __init__(
         self,
@@ -44,12 +47,14 @@ class Table(SimpleTable):
         title: str = "",
         header: bool = False,
         left: Sequence[int] = (0,),
+        values: list[list[Any]] | None = None,
     ) -> None:
         super().__init__(rows, title=title)
         self.cells, self.has_header, self.left = rows, header, list(left)
+        self.values = rows if values is None else values
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.cells, self.title, self.has_header, self.left)
+        return type(self), (self.cells, self.title, self.has_header, self.left, self.values)
 
     def as_text(self, **_: Any) -> str:
         cells = [[" ".join(cell.splitlines()) for cell in row] for row in self.cells]
@@ -75,15 +80,23 @@ class Table(SimpleTable):
         if self.title:
             lines.append(f"<caption>{html.escape(self.title)}</caption>")
         for i, row in enumerate(self.cells):
-            tags = [
-                "th" if j in self.left or (self.has_header and not i) else "td"
-                for j in range(len(row))
-            ]
             cells = (
-                f"<{tag}>{html.escape(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True)
+                self._html_cell(cell, self.has_header and not i, j in self.left)
+                for j, cell in enumerate(row)
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
+
+    @staticmethod
+    def _html_cell(cell: str, heads_column: bool, is_label: bool) -> str:
+        if heads_column:
+            kind = ' class="label"' if is_label else ""
+            return f'<th scope="col"{kind}>{html.escape(cell)}</th>'
+        return (
+            f'<th scope="row">{html.escape(cell)}</th>'
+            if is_label
+            else f"<td>{html.escape(cell)}</td>"
+        )
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         columns = "".join("l" if j in self.left else "r" for j in range(len(self.cells[0])))
@@ -118,20 +131,47 @@ def _csv(rows: Iterable[Iterable[str]]) -> str:
 
 def facts_table(facts: Mapping[str, Any], title: str = "") -> Table:
     """Named values, in two columns as at the top of a statsmodels summary."""
-    pairs = [[f"{name}:", format_value(value)] for name, value in facts.items()]
+    pairs = [[f"{name}:", value] for name, value in facts.items()]
     half = (len(pairs) + 1) // 2
     right = [*pairs[half:], ["", ""]]
-    return Table([pairs[i] + right[i] for i in range(half)], title, left=(0, 2))
+    values = [pairs[i] + right[i] for i in range(half)]
+    return Table(
+        [list(map(format_value, row)) for row in values], title, left=(0, 2), values=values
+    )
 
 
-def frame_table(frame: pd.DataFrame, title: str = "") -> Table:
-    """A data frame, with its index as the labels."""
+def _format_column(values: pd.Series) -> list[str]:
+    """Numbers of one size share their decimals, so that the points line up."""
+    if values.dtype.kind == "f":
+        sizes = np.abs(values.to_numpy(float, na_value=np.nan))
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        if (
+            len(sizes)
+            and sizes.min() > 1e-2 * np.median(sizes)
+            and np.median(sizes) >= 1e-4
+            and sizes.max() < 1e10
+        ):
+            decimals = len(format_value(np.median(sizes)).partition(".")[2])
+            return ["" if pd.isna(value) else f"{value:.{decimals}f}" for value in values.tolist()]
+    return list(map(format_value, values.tolist()))
+
+
+def frame_table(frame: pd.DataFrame, title: str = "", rounded: Sequence[str] = ()) -> Table:
+    """A data frame, with its index as the labels. The ``rounded`` columns get three decimals."""
     depth = frame.index.nlevels
-    header = ["" if name is None else str(name) for name in frame.index.names]
-    columns = [list(map(str, frame.index.get_level_values(level))) for level in range(depth)]
-    columns += [list(map(format_value, values.tolist())) for _, values in frame.items()]
-    rows = [[*header, *map(str, frame.columns)], *map(list, zip(*columns, strict=True))]
-    return Table(rows, title, header=True, left=range(depth))
+    header = ["" if name is None else str(name) for name in (*frame.index.names, *frame.columns)]
+    labels = [list(map(str, frame.index.get_level_values(level))) for level in range(depth)]
+    written = [
+        ["" if pd.isna(value) else f"{value:.3f}" for value in values]
+        if name in rounded
+        else _format_column(values)
+        for name, values in frame.items()
+    ]
+    exact = [[None if v is pd.NA else v for v in values.tolist()] for _, values in frame.items()]
+    rows, values = (
+        [header, *map(list, zip(*labels, *columns, strict=True))] for columns in (written, exact)
+    )
+    return Table(rows, title, header=True, left=range(depth), values=values)
 
 
 class Summary(summary.Summary):
@@ -142,7 +182,8 @@ class Summary(summary.Summary):
         self.tables = list(tables)
         self.extra_txt = "\n".join(notes) or None
 
-    def _notes(self) -> list[str]:
+    @property
+    def notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
 
     def as_text(self) -> str:
@@ -152,19 +193,19 @@ class Summary(summary.Summary):
             if lines and not table.title:
                 block[0] = max(block[0], lines.pop())
             lines += ["", *block] if lines and table.title else block
-        notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self._notes()]
+        notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self.notes]
         return "\n".join([*lines, "", "Notes:", *notes] if notes else lines)
 
     def as_html(self) -> str:
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        notes = [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:
-        notes = [rf"\noindent {latex_text(note)}" for note in self._notes()]
+        notes = [rf"\noindent {latex_text(note)}" for note in self.notes]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
-        notes = [_csv([note] for note in self._notes())] if self.extra_txt else []
+        notes = [_csv([note] for note in self.notes)] if self.extra_txt else []
         return "\n\n".join([*(table.as_csv() for table in self.tables), *notes]) + "\n"
 
     def __repr__(self) -> str:

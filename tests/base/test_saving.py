@@ -33,7 +33,7 @@ model = Inflated(formula, areas, sampling_var="var", area="area")
 model.factor = 2
 results = model.fit("amrl")
 results.save(sys.argv[1])
-print(results.predict(areas[:3].drop(columns="area")).tolist() + results.mspe(reps=5, rng=0).tolist())
+print([*results.predict(areas[:3].drop(columns="area")), *results.mspe(reps=5, rng=0)])
 """
 
 

@@ -1,0 +1,78 @@
+"""The files that `AreaEstimates` writes."""
+
+import csv
+import os
+from typing import Any
+
+from saemodels.base.escaping import spreadsheet_text
+from saemodels.base.saving import atomic_write
+from saemodels.reporting.report import report_html
+from saemodels.reporting.workbook import build_workbook
+
+
+class EstimateExports:
+    """Labels stay text in each format, and a write that fails leaves an older file whole."""
+
+    def to_csv(self, path: str | os.PathLike[str], *, max_cv: float | None = None) -> None:
+        """Write `summary_frame` at full precision, in UTF-8 with a byte-order mark.
+
+        A label that a spreadsheet would run as a formula gets a leading apostrophe.
+
+        Parameters
+        ----------
+        path : str or path
+        max_cv : float, optional
+            As in `summary_frame`.
+        """
+        estimates: Any = self
+        table = estimates.summary_frame(max_cv=max_cv).reset_index(allow_duplicates=True)
+        rows = [list(table.columns), *table.astype(object).where(table.notna(), None).to_numpy()]
+        with (
+            atomic_write(path) as temporary,
+            temporary.open("w", encoding="utf-8-sig", newline="") as file,
+        ):
+            csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(
+                [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row]
+                for row in rows
+            )
+
+    def to_excel(self, path: str | os.PathLike[str], *, max_cv: float | None = None) -> None:
+        """Write a workbook with the sheets ``estimates``, ``model`` and ``diagnostics``.
+
+        Needs the ``excel`` extra.
+
+        Parameters
+        ----------
+        path : str or path
+        max_cv : float, optional
+            As in `summary_frame`.
+        """
+        workbook = build_workbook(self, max_cv)
+        with atomic_write(path) as temporary:
+            workbook.save(temporary)
+
+    def to_report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        max_cv: float | None = None,
+        shapes: Any = None,
+        area: Any = None,
+    ) -> None:
+        """Write one self-contained HTML page: tables, plots, and what is needed to repeat the run.
+
+        Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : str or path
+        title : str, optional
+        max_cv : float, optional
+            As in `summary_frame`.
+        shapes, area : optional
+            Add maps, as in `plot_map`.
+        """
+        page = report_html(self, title, max_cv, shapes, area)
+        with atomic_write(path) as temporary:
+            temporary.write_text(page, encoding="utf-8")

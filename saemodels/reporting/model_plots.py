@@ -1,0 +1,154 @@
+"""The plots of fitted models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from saemodels.base.arrays import Floats
+from saemodels.base.options import require
+from saemodels.reporting import style
+from saemodels.reporting.estimate_plots import density_with_normal
+from saemodels.reporting.style import BLUE, COLOURS, GREY, LINES, Axes, Figure, finish, open_axes
+
+
+class ResultPlots:
+    """The plots that every model has."""
+
+    def _residuals(self) -> tuple[Any, Any, Any]:
+        """The fitted values, the standardised residuals, and the standardised effects."""
+        raise NotImplementedError
+
+    def plot_diagnostics(self, *, ax: Sequence[Axes] | None = None) -> Figure:
+        """Q-Q plots of residuals and effects, the residuals' density, and residuals against fitted.
+
+        Parameters
+        ----------
+        ax : array of matplotlib.axes.Axes, optional
+            Four axes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fitted, resid, effects = (
+            np.asarray(values, dtype=float).ravel() for values in self._residuals()
+        )
+        if ax is None:
+            ax = require("matplotlib.pyplot", "plot").subplots(
+                2, 2, figsize=(8.5, 7), layout="constrained"
+            )[1]
+        panels = np.ravel(np.asarray(ax, dtype=object))
+        if len(panels) != 4:
+            raise ValueError("ax must hold four axes, as from plt.subplots(2, 2).")
+        first, second, third, fourth = map(open_axes, panels)
+        known = np.isfinite(resid)
+        _quantile_plot(first, resid[known], "Residuals")
+        _quantile_plot(second, effects[np.isfinite(effects)], "Area effects")
+        density_with_normal(third, resid[known], "residuals")
+        third.set_xlabel("Standardised residual")
+        finish(third, "Density of the residuals")
+        fourth.scatter(fitted[known], resid[known], c=BLUE, **style.points(known.sum()))
+        fourth.axhline(0, c=GREY, linestyle="--", linewidth=1)
+        fourth.set(xlabel="Fitted value, on the model's scale", ylabel="Standardised residual")
+        return finish(fourth, "Residuals against fitted")
+
+    def plot_interval_lengths(
+        self,
+        methods: Sequence[str] = ("normal", "bootstrap"),
+        *,
+        indicator: Any = None,
+        ax: Axes = None,
+        **options: Any,
+    ) -> Figure:
+        """The length of each area's interval, by several methods.
+
+        Parameters
+        ----------
+        methods : sequence of str, default ("normal", "bootstrap")
+        indicator : label, optional
+            The indicator or category to draw. The default is the first.
+        ax : matplotlib.axes.Axes, optional
+        **options
+            As in `get_prediction`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        results: Any = self
+        lengths, name = {}, None
+        for method in [methods] if isinstance(methods, str) else methods:
+            ends, name = style.one_indicator(results.intervals(method, **options), indicator)
+            lengths[method] = ends["upper"] - ends["lower"]
+        table = pd.DataFrame(lengths).sort_values(list(lengths))
+        ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
+        for number, (method, values) in enumerate(table.items()):
+            colour, marker = COLOURS[number % len(COLOURS)], "osD^vPX*"[number % 8]
+            ax.scatter(
+                values, rows, c=colour, marker=marker, label=method, **style.points(len(table))
+            )
+        style.name_rows(ax, table.index, f"Areas, by the length of {table.columns[0]}")
+        ax.set(xlabel="Length of the interval", xlim=(0, None))
+        return finish(ax, name, **style.ABOVE)
+
+
+def _quantile_plot(ax: Axes, values: Floats, title: str) -> None:
+    if len(values):
+        normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+        ax.scatter(normal, np.sort(values), c=BLUE, **style.points(len(values)))
+        ax.axline((0, 0), slope=1, c=GREY, linestyle="--", linewidth=1)
+    else:
+        ax.text(0.5, 0.5, "None were estimated", ha="center", transform=ax.transAxes, c=GREY)
+    ax.set(xlabel="Normal quantile", ylabel="Standardised value")
+    finish(ax, title)
+
+
+def likelihood_plot(grid: Floats, curves: Mapping[str, tuple[Floats, float]], ax: Axes) -> Figure:
+    """Log-likelihoods over the variance, each relative to its maximum, which is marked."""
+    ax = open_axes(ax)
+    for number, (label, (heights, best)) in enumerate(curves.items()):
+        colour = COLOURS[number % len(COLOURS)]
+        ax.plot(
+            grid,
+            np.exp(heights - heights.max()),
+            c=colour,
+            linestyle=LINES[number % len(LINES)],
+            label=f"{label}: {best:.3g}",
+        )
+        ax.scatter(best, 1, c=colour, zorder=3, clip_on=False)
+    ax.set(xlabel="Variance of the area effects", ylabel="Likelihood, relative to its maximum")
+    ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1.05))
+    return finish(ax, loc="upper right")
+
+
+def score_plot(sizes: Any, scores: Any, chosen: int, criterion: str, ax: Axes) -> Figure:
+    """Each candidate's score against its size, with the best of each size joined."""
+    table = pd.DataFrame({"size": np.asarray(sizes), "score": np.asarray(scores, dtype=float)})
+    ax, best = open_axes(ax), table.iloc[chosen]
+    table = table[np.isfinite(table["score"])]
+    table["excess"] = table["score"] - best["score"]
+    ax.scatter(
+        table["size"], table["excess"], c=GREY, label="candidates", **style.points(len(table))
+    )
+    ax.plot(table.groupby("size")["excess"].min(), c=BLUE, label="best of each size")
+    ax.scatter(
+        best["size"],
+        0,
+        c=style.VERMILION,
+        marker="*",
+        s=160,
+        zorder=3,
+        label="chosen",
+        clip_on=False,
+    )
+    # Leaving out a needed term costs far more than adding a useless one: show both.
+    gaps = table["excess"][table["excess"] > 0]
+    if len(gaps) and gaps.max() > 30 * gaps.min():
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(gaps.min())))
+        ax.set_ylim(bottom=min(0, table["excess"].min()) - 0.1 * ax.yaxis.get_transform().linthresh)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="Coefficients", ylabel=f"{criterion} score above the chosen model's")
+    return finish(ax)

@@ -1,0 +1,174 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+import base64
+import datetime
+import html
+import io
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+from saemodels.base.options import require
+from saemodels.base.summary import Table, frame_table
+from saemodels.reporting import contents, style
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.7rem; margin-bottom: .2rem; overflow-wrap: anywhere; }
+h2 { margin-top: 2.4rem; border-bottom: 2px solid #0072B2; }
+nav a { margin-right: 1rem; color: #005a8c; }
+.notes { background: #fdf6e3; border-left: 4px solid #E69F00; padding: .6rem 1rem .6rem 2rem; }
+.scroll { overflow: auto; max-height: 36rem; margin: 1rem 0; }
+table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums; }
+caption { text-align: left; font-weight: 600; padding: .3rem 0; white-space: nowrap; }
+th, td { padding: .22rem .7rem; border-bottom: 1px solid #e3e3e3; text-align: right; }
+td { white-space: nowrap; }
+th[scope=row], th.label { text-align: left; }
+th[scope=row] { font-weight: 400; }
+th[scope=col] { position: sticky; top: 0; background: #f1f4f7; }
+.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr));
+           gap: 1rem; align-items: start; }
+figure { margin: 0; break-inside: avoid; }
+img { max-width: 100%; }
+figcaption, .quiet { color: #555; font-size: .88rem; }
+@media print { .scroll { max-height: none; } nav { display: none; } }
+"""
+
+_GLOSSARY = (
+    "mspe is the mean squared prediction error, and cv is its root as a share of the estimate. "
+    "lower and upper are the interval. direct is the survey's own estimate. An area that is not "
+    "in_sample has no survey data, and rests on the model alone."
+)
+_SHOWN = [
+    "estimate",
+    "lower",
+    "upper",
+    "mspe",
+    "cv",
+    "direct",
+    "direct_cv",
+    "in_sample",
+    "reliable",
+    "outside",
+]
+
+
+def _tables(tables: Iterable[Table]) -> str:
+    return "\n".join(f'<div class="scroll">{table.as_html()}</div>' for table in tables)
+
+
+def _figure(
+    draw: Callable[..., Any], caption: str, size: tuple[float, float], grid: int = 1
+) -> str:
+    # Without pyplot, no window opens and the user's figures are left alone.
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    draw(ax=figure.subplots(grid, grid))
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130)
+    caption, data = html.escape(caption), base64.b64encode(picture.getvalue()).decode()
+    return (
+        f'<figure><img alt="{caption}" width="{size[0] * 90:.0f}" '
+        f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
+    )
+
+
+def _indicator_figures(
+    estimates: Any, indicator: Any, max_cv: float | None, shapes: Any, area: Any
+) -> Iterator[str]:
+    table = style.one_indicator(estimates.summary_frame(), indicator)[0]
+    tall = (5.5, style.ranked_size(len(table))[1])
+
+    def figure(
+        plot: Callable[..., Any], caption: str, size: tuple[float, float], **options: Any
+    ) -> str:
+        return _figure(partial(plot, indicator=indicator, **options), caption, size)
+
+    with_cv = table["cv"].notna().any()
+    for column in (("estimate", "cv") if with_cv else ("estimate",)) if shapes is not None else ():
+        options = {"shapes": shapes, "area": area, "column": column, "max_cv": max_cv}
+        yield figure(estimates.plot_map, f"Map of the {column}.", (5.5, 5), **options)
+    yield figure(
+        estimates.plot_ranked, "Where intervals overlap widely, the order is uncertain.", tall
+    )
+    if with_cv:
+        yield figure(
+            estimates.plot_cv,
+            "Precision of each area's estimate; lower is better.",
+            tall,
+            max_cv=max_cv,
+        )
+    if estimates.results is not None and table["direct"].notna().any():
+        yield figure(
+            estimates.plot_direct, "The model pulls noisy direct estimates inwards.", (5.5, 4.5)
+        )
+    if "band_lower" in table and table["band_lower"].notna().any():
+        yield figure(estimates.plot_band, "Limited translation, and any later steps.", tall)
+
+
+def _sections(
+    estimates: Any, max_cv: float | None, shapes: Any, area: Any
+) -> Iterator[tuple[str, str]]:
+    table, results = estimates.summary_frame(max_cv=max_cv), estimates.results
+    indicators = table.index.get_level_values(1).unique() if table.index.nlevels == 2 else [None]
+    parts = []
+    for indicator in indicators:
+        rows = style.one_indicator(table, indicator)[0]
+        rows = rows[[name for name in _SHOWN if name in rows]].dropna(axis=1, how="all")
+        figures = "\n".join(_indicator_figures(estimates, indicator, max_cv, shapes, area))
+        heading = "" if indicator is None else f"<h3>{html.escape(str(indicator))}</h3>"
+        parts += [heading, f'<div class="figures">{figures}</div>', _tables([frame_table(rows)])]
+    yield "Estimates", "\n".join([*parts, f'<p class="quiet">{_GLOSSARY}</p>'])
+    yield "Precision", _tables([contents.cv_table(estimates, max_cv)])
+    if steps := contents.step_tables(estimates):
+        yield "Adjustments", _tables(steps)
+    if results is not None:
+        yield "Model", _tables(results.summary().tables)
+        checks = contents.diagnostics(estimates)
+        try:
+            panel = _figure(
+                results.plot_diagnostics,
+                "Points near the dashed lines support the model.",
+                (8.5, 7),
+                2,
+            )
+        except ValueError as error:
+            panel = f"<p>{html.escape(f'No diagnostics of the model. {error}')}</p>"
+        yield "Diagnostics", panel + _tables(checks.tables)
+    advice = "<p>The same data and these settings, with <code>rng</code> as the seed, give the same numbers.</p>"
+    yield (
+        "Repeating the run",
+        advice * ("rng" in estimates.settings) + _tables([contents.settings_table(estimates)]),
+    )
+
+
+def report_html(
+    estimates: Any, title: str | None, max_cv: float | None, shapes: Any, area: Any
+) -> str:
+    """The whole page."""
+    results, notes = estimates.results, list(estimates.notes)
+    if results is not None:
+        notes += [note for note in results.summary().notes if note not in notes]
+    if title is None:
+        title = "Area estimates" + ("" if results is None else f" of {results.model.endog_names}")
+    sections = list(_sections(estimates, max_cv, shapes, area))
+    sampled = (
+        estimates.summary_frame()["in_sample"].groupby(level=0, sort=False, observed=True).any()
+    )
+    links = "".join(
+        f'<a href="#s{number}">{name}</a> ' for number, (name, _) in enumerate(sections)
+    )
+    items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
+    return "\n".join(
+        [
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
+            f"<h1>{html.escape(title)}</h1>",
+            f'<p class="quiet">{len(sampled):,} areas, {sampled.sum():,} of them sampled. Written on {datetime.date.today()}.</p>',
+            f"<nav>{links}</nav>",
+            f'<ul class="notes">{items}</ul>' if notes else "",
+            *(f'<h2 id="s{n}">{name}</h2>\n{body}' for n, (name, body) in enumerate(sections)),
+            "</body>\n</html>\n",
+        ]
+    )

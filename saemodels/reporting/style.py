@@ -1,0 +1,117 @@
+"""What all plots share: colours, axes, and labels that stay text."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.messages import few
+from saemodels.base.options import require
+
+Axes: TypeAlias = Any
+Figure: TypeAlias = Any
+
+# Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
+BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#6E6E6E"
+COLOURS = (BLUE, ORANGE, "#009E73", VERMILION, "#CC79A7", "#56B4E9", "#000000")
+LINES = ("-", "--", "-.", ":")
+
+#: A legend's place where the data may fill any corner.
+ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 2, "borderaxespad": 0.2}
+
+#: Up to this many areas are named on an axis.
+MOST_NAMED = 40
+_LONGEST_LABEL = 32
+
+
+def text(label: object, longest: int | None = None) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    written = " ".join(str(label).split())
+    if longest is not None and len(written) > longest:
+        written = written[: longest - 1] + "\u2026"
+    return written.replace("$", r"\$")
+
+
+def open_axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.5)) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def ranked_size(count: int) -> tuple[float, float]:
+    """A figure's size, with room for each area's name where they are named."""
+    return 7.0, max(3.0, 1.4 + 0.19 * count) if count <= MOST_NAMED else 5.5
+
+
+def points(count: int) -> dict[str, float]:
+    """Markers that shrink and fade as they crowd."""
+    return {
+        "s": float(np.clip(220 / np.sqrt(max(count, 1)), 3, 30)),
+        "alpha": 0.9 if count <= 300 else 0.5,
+        "linewidths": 0,
+    }
+
+
+def name_rows(ax: Axes, labels: Iterable[object], otherwise: str) -> None:
+    """Name the rows 1, 2, ... of a plot, or describe them if there are too many."""
+    labels = list(labels)
+    if len(labels) <= MOST_NAMED:
+        ax.set_yticks(range(1, len(labels) + 1), [text(label, _LONGEST_LABEL) for label in labels])
+        ax.tick_params(axis="y", length=0, labelsize=9)
+        ax.set_ylim(0.3, len(labels) + 0.7)
+    else:
+        ax.set_ylabel(otherwise)
+
+
+def draw_ranges(
+    ax: Axes, rows: Any, table: pd.DataFrame, centre: str, look: tuple[str, str, str], count: int
+) -> None:
+    """A point and an interval on each row, in a colour, marker and label, among ``count`` in all."""
+    colour, marker, label = look
+    if len(table):
+        # The larger group goes on top, so that a crowded plot takes its colour.
+        width = float(np.clip(200 / count, 0.15, 1.6))
+        ax.hlines(rows, table["lower"], table["upper"], colour, linewidth=width, alpha=0.55)
+        ax.scatter(
+            table[centre],
+            rows,
+            c=colour,
+            marker=marker,
+            label=label,
+            zorder=3 + len(table) / count,
+            **points(count) | {"alpha": 1},
+        )
+
+
+def finish(ax: Axes, title: object = None, **legend: Any) -> Figure:
+    """Add the legend and the title, and return the whole figure."""
+    if ax.get_legend_handles_labels()[0] or legend.get("handles"):
+        shown = ax.legend(**{"frameon": False, "fontsize": 9} | legend)
+        for handle in shown.legend_handles:
+            if hasattr(handle, "set_sizes"):
+                handle.set(sizes=[30], alpha=1)
+            elif hasattr(handle, "get_linestyle") and handle.get_linewidth() < 1:
+                handle.set_linewidth(4)
+    if title is not None:
+        rows = -(-len(ax.get_legend_handles_labels()[0]) // 2) if legend == ABOVE else 0
+        ax.set_title(text(title), loc="left", fontsize=11, pad=6 + 15 * rows)
+    figure = ax.figure
+    while figure.figure is not figure:
+        figure = figure.figure
+    return figure
+
+
+def one_indicator(table: pd.DataFrame, indicator: Any) -> tuple[pd.DataFrame, Any]:
+    """The rows of one indicator of a long table, indexed by area, and its name."""
+    if table.index.nlevels == 1:
+        if indicator is not None:
+            raise ValueError("These estimates have one value for each area: leave out indicator=.")
+        return table, None
+    labels = table.index.get_level_values(1)
+    indicator = labels[0] if indicator is None else indicator
+    if indicator not in labels:
+        raise ValueError(f"indicator={indicator!r} is not among {few(labels.unique(), 12)}.")
+    return table[labels == indicator].droplevel(1), indicator

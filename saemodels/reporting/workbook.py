@@ -1,0 +1,93 @@
+"""The Excel workbook."""
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from saemodels.base.options import require
+from saemodels.base.summary import Table
+from saemodels.reporting import contents
+
+_MOST_ROWS = 1_048_575
+# A spreadsheet keeps 15 digits of a number, and a code must keep them all.
+_LARGEST_EXACT = 10**15
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def _cell_value(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, numbers.Integral):
+        return value if abs(int(value)) < _LARGEST_EXACT else str(value)
+    if isinstance(value, float) and not math.isinf(value):
+        return None if math.isnan(value) else value
+    return _CONTROL.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value)) or None
+
+
+class _Sheet:
+    """Writes rows in which text is always text, never a formula."""
+
+    def __init__(self, workbook: Any, name: str) -> None:
+        self.sheet, self.row = workbook.create_sheet(name), 0
+        self.bold = require("openpyxl.styles", "excel").Font(bold=True)
+        self.widths: dict[str, int] = {}
+
+    def add(self, values: Iterable[Any], heading: bool = False) -> None:
+        self.row += 1
+        values = list(map(_cell_value, values))
+        for column, value in enumerate(values, 1):
+            cell = self.sheet.cell(self.row, column, value)
+            if isinstance(value, str):
+                cell.data_type, cell.number_format = "s", "@"
+            if heading:
+                cell.font = self.bold
+            wanted = min(len(value) + 2, 50) if isinstance(value, str) else 13
+            if len(values) > 1 and wanted > self.widths.get(letter := cell.column_letter, 0):
+                self.widths[letter] = self.sheet.column_dimensions[letter].width = max(wanted, 13)
+
+    def add_tables(self, tables: Sequence[Table], notes: Iterable[str]) -> None:
+        for table in tables:
+            if table.title:
+                self.add([table.title], heading=True)
+            for number, row in enumerate(table.values):
+                self.add(row, heading=table.has_header and not number)
+            self.add([])
+        for note in dict.fromkeys(notes):
+            self.add([note])
+
+
+def build_workbook(estimates: Any, max_cv: float | None) -> Any:
+    """The estimates at full precision, the model, and the diagnostics."""
+    workbook = require("openpyxl", "excel").Workbook()
+    workbook.remove(workbook.active)
+    table = estimates.summary_frame(max_cv=max_cv)
+    if len(table) > _MOST_ROWS:
+        raise ValueError(
+            f"A sheet holds {_MOST_ROWS:,} rows, and there are {len(table):,}. Use to_csv."
+        )
+    sheet, flat = _Sheet(workbook, "estimates"), table.reset_index(allow_duplicates=True)
+    sheet.add(flat.columns, heading=True)
+    for row in flat.astype(object).where(flat.notna(), None).itertuples(index=False):
+        sheet.add(row)
+    sheet.sheet.freeze_panes = sheet.sheet.cell(2, table.index.nlevels + 1)
+
+    tables, notes = [], list(estimates.notes)
+    if estimates.results is not None:
+        summary = estimates.results.summary()
+        tables, notes = summary.tables, [*summary.notes, *notes]
+    _Sheet(workbook, "model").add_tables([*tables, contents.settings_table(estimates)], notes)
+    checks = contents.diagnostics(estimates)
+    tables = [
+        contents.cv_table(estimates, max_cv),
+        *checks.tables,
+        *contents.step_tables(estimates),
+    ]
+    _Sheet(workbook, "diagnostics").add_tables(
+        tables, [note for note in checks.notes if note not in notes]
+    )
+    return workbook
