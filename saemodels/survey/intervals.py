@@ -4,9 +4,8 @@ import numpy as np
 from scipy import special
 
 from saemodels.base.arrays import Floats
-from saemodels.survey.statistics import Statistic, mean_of, rows_by_area
+from saemodels.survey.statistics import Statistic, is_custom, quantiles_at, share_beyond
 from saemodels.survey.variance import Domains, ratio
-from saemodels.unit.distribution import Distribution
 from saemodels.unit.indicators import Quantile
 
 Ends = tuple[Floats, Floats]
@@ -52,14 +51,11 @@ def _quantile_interval(
 ) -> Ends:
     """After Woodruff: an interval for the share below the quantile, mapped back to values."""
     support = domains.support
-    below = mean_of(None, (values <= statistic.estimate[domains.codes]).astype(float), domains)
-    size = _binomial_size(below, below.variance * support.inflation, domains, alpha)
+    tail = share_beyond(level, values, statistic.estimate, domains)
+    size = _binomial_size(tail, tail.variance * support.inflation, domains, alpha)
     size = np.where(np.isnan(size), 1 / support.concentration, size)
     levels = _beta_interval(np.full(len(size), level), size, alpha)
-    ends = np.empty((2, len(size)))
-    for area, rows in enumerate(rows_by_area(domains)):
-        data = Distribution(values[None, rows], domains.weights[rows])
-        ends[:, area] = [data.quantile(side[area])[0] for side in levels]
+    ends = quantiles_at(np.array(levels), values, domains)
     # The sample's extremes are no bounds while all its rows may well lie on one side.
     ends[np.array([[1 - level], [level]]) ** (1 / support.concentration) > alpha / 2] = np.nan
     return ends[0], ends[1]
@@ -91,7 +87,7 @@ def fitting_interval(
         lower, upper = _quantile_interval(statistic, indicator.p, values, domains, alpha)
         return lower + 0 * variance, upper + 0 * variance
     lower, upper = t_interval(estimate, variance, df, alpha)
-    if indicator is None or indicator.exact or hasattr(indicator, "function"):
+    if indicator is None or indicator.exact or is_custom(indicator):
         return lower, upper
     # Measures of inequality are positive and skewed, so their intervals are made for the logarithm.
     stretch = np.exp(np.minimum(ratio(upper - estimate, np.abs(estimate)), 700))

@@ -8,8 +8,9 @@ import numpy as np
 
 from saemodels.base.arrays import Floats, Ints
 from saemodels.survey.variance import Domains, ratio, replicate_variance
+from saemodels.unit.distribution import Distribution
 from saemodels.unit.evaluation import Indicators, Known
-from saemodels.unit.indicators import Indicator
+from saemodels.unit.indicators import Indicator, Quantile
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,6 @@ def statistics_of(
     others = indicators.part(exact=False)
     if others.members:
         estimates = others.by_area(values, codes, len(domains.total), weights, lines)
-        influence = others.influence(values, codes, weights, lines)
     for member in indicators.members:
         alone = Indicators((member,))
         if member.exact:
@@ -82,13 +82,61 @@ def statistics_of(
             continue
         position = others.names.index(member.names[0])
         estimate = np.where(np.isfinite(estimates[:, position]), estimates[:, position], np.nan)
-        scores = domains.share * influence[:, position]
-        if hasattr(member, "function"):
+        if is_custom(member):
+            scores = np.full(len(values), np.nan)
             variance = _recomputed_variance(alone, values, estimate, domains)
         else:
-            scores[~np.isfinite(scores)] = 0
+            if isinstance(member, Quantile):
+                scores = _quantile_scores(member.p, values, estimate, domains)
+            else:
+                scores = _inequality_scores(alone, values, domains)
             variance = domains.variance(scores, domains.share)
         yield Statistic(member.names[0], estimate, variance, scores, member)
+
+
+def is_custom(indicator: Indicator) -> bool:
+    """Whether it is a function of the user's, about whose form nothing is known."""
+    return hasattr(indicator, "function")
+
+
+def quantiles_at(levels: Floats, values: Floats, domains: Domains) -> Floats:
+    """Each area's quantiles at its own levels, both as (levels, areas)."""
+    found = np.empty(levels.shape)
+    for area, rows in enumerate(rows_by_area(domains)):
+        data = Distribution(values[None, rows], domains.weights[rows])
+        found[:, area] = [data.quantile(level)[0] for level in levels[:, area]]
+    return found
+
+
+def share_beyond(level: float, values: Floats, quantile: Floats, domains: Domains) -> Statistic:
+    """The share of the nearer tail. It includes the quantile itself, so that it is never empty."""
+    edge = quantile[domains.codes]
+    return mean_of(
+        None, (values <= edge if level <= 0.5 else values >= edge).astype(float), domains
+    )
+
+
+def _quantile_scores(level: float, values: Floats, quantile: Floats, domains: Domains) -> Floats:
+    """After Woodruff: the scores of the tail's share, times the slope of the quantile function."""
+    tail = share_beyond(level, values, quantile, domains)
+    spread = level * (1 - level)
+    reach = np.sqrt(spread * domains.support.concentration)
+    levels = np.clip([level - reach, level + reach], 0, 1)
+    slope = np.diff(quantiles_at(levels, values, domains), axis=0)[0] / (levels[1] - levels[0])
+    # The sample's tail holds more than its level, by up to one row.
+    slope *= np.sqrt(np.nan_to_num(ratio(np.array(spread), tail.estimate * (1 - tail.estimate))))
+    return tail.scores * slope[domains.codes] * (-1 if level <= 0.5 else 1)
+
+
+def _inequality_scores(indicator: Indicators, values: Floats, domains: Domains) -> Floats:
+    influence = indicator.influence(values, domains.codes, domains.weights)[:, 0]
+    influence[~np.isfinite(influence)] = 0
+    # A large income pulls the mean towards itself and hides its own influence. Dividing by the
+    # share that is left without it comes close to the jackknife.
+    amounts = domains.share * np.abs(values)
+    held = np.nan_to_num(ratio(amounts, domains.sum(amounts)[domains.codes]))
+    influence /= 1 - np.minimum(held, 0.5)
+    return domains.share * (influence - domains.mean(influence)[domains.codes])
 
 
 def _recomputed_variance(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,25 +70,29 @@ class _Trimmer:
             if not self.strict or ((current >= low) & (current <= high)).all():
                 return current
 
+    @cached_property
+    def _ladder(self) -> tuple[Floats, np.ndarray, Floats]:
+        """Each group's mean, its weights over that in order, and their running sum."""
+        mean = sums(self.group, self.weights) / np.bincount(self.group)
+        # Complex numbers sort by their real part first, so one search serves all groups.
+        keys = np.sort(self.group + 1j * (self.weights / mean[self.group]))
+        return mean, keys, np.append(0, np.cumsum(keys.imag))
+
     def _scaled(self, upper: Floats) -> Floats:
         """Multiply each group by the factor at which its clipped weights keep their total."""
-        group, weights = self.group, self.weights
-        low, high = self.lower[group], upper[group]
-        total = sums(group, weights)
-        current = np.empty(len(weights))
-        factor: Floats = np.ones(len(total))
-        # Weights that break the more broken bound stay on it in the solution, so fix those first.
-        rows = np.arange(len(weights))
-        while len(rows):
-            codes, free = group[rows], weights[rows]
-            scaled = free * factor[codes]
-            current[rows] = clipped = np.clip(scaled, low[rows], high[rows])
-            excess = sums(codes, scaled - clipped, len(total))[codes]
-            fixed = (scaled != clipped) & ((scaled - clipped) * excess >= 0)
-            total = total - sums(codes, clipped * fixed, len(total))
-            factor = ratio(total, sums(codes, free * ~fixed, len(total)))
-            rows = rows[~fixed & (sums(codes, fixed, len(total)) > 0)[codes]]
-        return current
+        mean, keys, running = self._ladder
+        number = np.arange(len(mean))
+        start, stop = (np.searchsorted(keys, number + step) for step in (0, 1))
+        least, most = keys.imag[start], keys.imag[stop - 1]
+        low, high = self.lower / mean, np.minimum(upper / mean, stop - start)
+        factor, step = np.ones(len(mean)), np.sqrt(most / least)
+        for _ in range(60):
+            first, last = np.searchsorted(keys, number + 1j * np.array([low, high]) / factor)
+            total = low * (first - start) + high * (stop - last)
+            total += factor * (running[last] - running[first])
+            factor, step = np.where(total < stop - start, factor * step, factor / step), step**0.5
+        factor[(least >= low) & (most <= high)] = 1
+        return np.clip(self.weights * factor[self.group], self.lower[self.group], upper[self.group])
 
 
 def _estimate(domains: Domains, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
