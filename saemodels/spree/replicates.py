@@ -7,7 +7,7 @@ import numpy as np
 
 from saemodels.base.arrays import Bools, Floats
 from saemodels.base.bootstrap import Run
-from saemodels.spree.raking import to_shares
+from saemodels.spree.raking import ratio, to_shares
 
 if TYPE_CHECKING:
     from saemodels.spree.model import SPREEModel
@@ -46,7 +46,10 @@ class World:
         self.centre = allocation.rake_checked(model._labelled(seed), allocation.true_columns())[0]
         self.census_errors = None
         if model.predicted and not ("census" in exclude and model.predicted.results is None):
-            self.census_errors = model.predicted.errors(run, _EBP) @ beta.T
+            # An EBP's bands are nearly collinear, so beta is wild in the directions that its table
+            # hardly varies in and its errors do. They persist as the whole structure does.
+            spreads = (np.linalg.norm(model.interactions @ b.T) for b in (beta, np.eye(len(beta))))
+            self.census_errors = model.predicted.errors(run, _EBP) * ratio(*spreads)
 
     def draw(self, block: int, part: slice, variances: Floats) -> tuple[Floats, Floats]:
         """True proportions, and the sampled areas' direct estimates of them."""
@@ -109,7 +112,8 @@ class Bootstrap:
         if self.home.census_errors is None:
             return variances
         # The survey's distance from a predicted census already includes the prediction's error.
-        absorbed = results._residuals.absorbed(self.home.census_errors, results.sigma2_u)
+        errors = self.home.census_errors[:, model.sample.sampled]
+        absorbed = results._residuals.absorbed(errors, results.sigma2_u)
         return np.maximum(variances - absorbed, 0)
 
     def betas(self, survey: Floats) -> tuple[Floats, Bools]:
