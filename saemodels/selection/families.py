@@ -10,6 +10,8 @@ from saemodels.base.design import ArrayDesign, Design
 from saemodels.base.intake import redesign
 from saemodels.base.model import RegressionModel
 from saemodels.selection.wise import Sample
+from saemodels.unit.model import NestedErrorEBP
+from saemodels.unit.transforms import is_free
 
 _AREA_HOOKS = (
     "fit",
@@ -20,6 +22,7 @@ _AREA_HOOKS = (
     "simulate_effects",
     "simulate",
 )
+_UNIT_HOOKS = ("fit", "estimate_variance", "estimate", "observed")
 
 
 def check_model(model: Any) -> None:
@@ -36,6 +39,8 @@ def check_model(model: Any) -> None:
 
 def overridden(model: Any, harmless: tuple[str, ...] = ()) -> list[str]:
     """The hooks by which a subclass departs from the plain model, apart from the harmless ones."""
+    if isinstance(model, NestedErrorEBP):
+        return model._overrides(NestedErrorEBP, *_UNIT_HOOKS)
     return model._overrides(FayHerriot, *(hook for hook in _AREA_HOOKS if hook not in harmless))
 
 
@@ -53,12 +58,36 @@ def area_sample(model: Any, what: str, harmless: tuple[str, ...], remedy: str) -
 
 def encode(model: Any, right_side: str) -> tuple[Design, Floats]:
     """The design of other terms, and its matrix for the rows of the fit."""
+    if isinstance(model, NestedErrorEBP):
+        return redesign(model.design, right_side, model.survey)
     design, exog = redesign(model.design, right_side, model.area_data)
     return design, exog[model.in_sample]
 
 
 def with_columns(model: Any, positions: list[int]) -> Any:
     """A model made from arrays, with only some of its columns."""
-    exog = model.area_exog[:, np.array(positions, dtype=int)]
+    by_unit = isinstance(model, NestedErrorEBP)
+    exog = (model.exog if by_unit else model.area_exog)[:, np.array(positions, dtype=int)]
     design = ArrayDesign([model.design.names[i] for i in positions], exog)
-    return model._replace(design=design, exog_names=design.column_names)._with_exog(exog)
+    copy = model._replace(design=design, exog_names=design.column_names, notes=list(model.notes))
+    if not by_unit:
+        return copy._with_exog(exog)
+    copy.exog = exog
+    copy._read_population(announce=False)
+    return copy
+
+
+def for_comparison(model: Any) -> tuple[Any, list[str]]:
+    """The model from which candidates are built to be scored, and notes on how it differs."""
+    if not isinstance(model, NestedErrorEBP):
+        return model, []
+    # No score needs the census, and each candidate would read it again.
+    copy, notes = model._replace(population=None, population_means=None, layout=None), []
+    if is_free(model.transform):
+        # Likelihoods compare only on one scale.
+        copy = copy._replace(transform=copy.fit().transform)
+        notes.append(f"Candidates are compared on the full model's scale, {copy.transform.name}.")
+    if model.weighted and not overridden(model):
+        copy = copy._replace(weighted=False)
+        notes.append("The scores are by the unweighted likelihood. The chosen fit has the weights.")
+    return copy, notes

@@ -74,7 +74,7 @@ class SelectionResults:
     @cached_property
     def best(self) -> Any:
         """The chosen model, fitted. Its standard errors and MSPE take the choice as given."""
-        model = self._terms.build(self._ranking.rows[0])
+        model = self._terms.build(self._ranking.rows[0], self.model)
         note = (
             f"The model was chosen by {self.settings['criterion']} from "
             f"{len(self._ranking.rows):,} candidates. Its own standard errors and MSPE make no "

@@ -10,7 +10,7 @@ from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.bootstrap import Run
 from saemodels.selection import criteria, families, wise
 from saemodels.selection.fence import Fence, adaptive_fence
-from saemodels.selection.likelihood import AreaProfile
+from saemodels.selection.likelihood import AreaProfile, UnitProfile
 from saemodels.selection.terms import Columns, Terms
 
 #: The criteria, with the default number of draws of those that are random.
@@ -43,8 +43,8 @@ class Scorer:
     block = _BATCHED_BLOCK
 
     def __init__(self, terms: Terms, criterion: str, effects: list[bool], run: Run) -> None:
-        self.terms, self.model, self.criterion = terms, terms.model, criterion
-        self.effects, self.run = effects, run
+        self.terms, self.criterion, self.effects, self.run = terms, criterion, effects, run
+        self.model, self.notes = families.for_comparison(terms.model)
         self.columns = Columns(terms)
         self.unconverged: list[str] = []
 
@@ -85,12 +85,32 @@ class FitScorer(Scorer):
     def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
         scores, unconverged = np.empty((len(rows), len(self.effects))), []
         for row, score in zip(rows, scores, strict=True):
-            model = self.terms.build(row)
+            model = self.terms.build(row, self.model)
             for place, effect in enumerate(self.effects):
                 results = model.fit("ml", **({} if effect else {"sigma2_u": 0.0}))
                 score[place] = -2 * results.llf + self.charge * results.k_params
                 if not results.converged:
                     unconverged.append(self.terms.right_side(row))
+        return scores, unconverged
+
+
+class UnitScorer(FitScorer):
+    """A likelihood criterion for the nested error model, after one pass over the survey."""
+
+    block = _BATCHED_BLOCK
+
+    def __init__(self, terms: Terms, criterion: str, effects: list[bool], run: Run) -> None:
+        super().__init__(terms, criterion, effects, run)
+        model = self.model
+        rows = np.column_stack([self.columns.exog, model.transform.forward(model.endog)])
+        self.profile = UnitProfile(rows, model.area_codes)
+
+    def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
+        masks = self.columns.masks(rows)
+        fits = self.profile.maxima(masks)
+        scores = fits.deviance + self.charge * (masks.sum(axis=1, keepdims=True) + 2)
+        beyond = np.isinf(fits.variance[:, 0])
+        scores[beyond], unconverged = super()._block(rows[beyond])
         return scores, unconverged
 
 
@@ -232,9 +252,17 @@ def make_scorer(
     terms: Terms, criterion: str, effects: list[bool], run: Run, penalty: float | None, kept: Bools
 ) -> Scorer:
     """The quickest scorer that passes over none of the model's hooks."""
-    model = terms.model
-    if criterion in BY_LIKELIHOOD and (
-        "ml" not in model.methods or families.overridden(model, SIMULATION_HOOKS)
-    ):
-        return FitScorer(terms, criterion, effects, run).prepare(penalty)
-    return AreaScorer(terms, criterion, effects, run).prepare(penalty, kept)
+    model, arguments = terms.model, (terms, criterion, effects, run)
+    by_area = isinstance(model, FayHerriot)
+    if not by_area and (criterion not in BY_LIKELIHOOD or effects != [True]):
+        what = f"criterion={criterion!r}" if effects == [True] else "area_effect="
+        raise ValueError(
+            f"{what} is for Fay-Herriot models. {type(model).__name__} keeps its area effect, and "
+            'takes criterion="bic", "aic", "kic" or "penalized".'
+        )
+    own_fit = "ml" not in model.methods or families.overridden(model, SIMULATION_HOOKS)
+    if criterion in BY_LIKELIHOOD and own_fit:
+        return FitScorer(*arguments).prepare(penalty)
+    if by_area:
+        return AreaScorer(*arguments).prepare(penalty, kept)
+    return UnitScorer(*arguments).prepare(penalty)

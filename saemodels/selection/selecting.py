@@ -117,7 +117,7 @@ def select(
         warnings.simplefilter("ignore", ConvergenceWarning)
         scorer = make_scorer(terms, criterion, effects, run, penalty, kept)
         for row in rows if candidates is not None else ():
-            scorer.columns.check(row, terms.build(row))
+            scorer.columns.check(row, terms.build(row, scorer.model))
         if search in ("all", "candidates"):
             scores = scorer(rows)
         else:
@@ -133,7 +133,7 @@ def select(
     if CRITERIA[criterion]:
         settings |= {"reps": run.reps, "rng": run.seed}
     ranking = _rank(scorer, rows, scores)
-    notes: list[str] = []
+    notes = scorer.notes
     if ranking.fence is not None:
         settings["threshold"] = ranking.fence.threshold
         notes += filter(None, [ranking.fence.note])

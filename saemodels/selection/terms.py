@@ -62,11 +62,11 @@ class Terms:
         names = self.selected(row)
         return " + ".join(names or ["1"] if (row & self.intercept).any() else ["0", *names])
 
-    def build(self, row: Bools) -> Any:
-        """A candidate as a model, on the full model's rows and with its options."""
-        if self.model.formula is None:
-            return families.with_columns(self.model, np.flatnonzero(row).tolist())
-        return self.model._with_formula(f"{self.model.endog_names} ~ {self.right_side(row)}")
+    def build(self, row: Bools, model: Any) -> Any:
+        """A candidate, on the rows and with the options of a model that has all the terms."""
+        if model.formula is None:
+            return families.with_columns(model, np.flatnonzero(row).tolist())
+        return model._with_formula(f"{model.endog_names} ~ {self.right_side(row)}")
 
 
 def named_terms(model: Any, names: Any, what: str) -> list[Factors]:
