@@ -40,7 +40,8 @@ class Distribution:
     def share_below(self, line: float | Floats) -> Floats:
         below = self.values < line
         if self.even:
-            return below.view(np.uint8).sum(axis=1, dtype=np.uint32) / below.shape[1]
+            counter = np.uint16 if below.shape[1] < 2**16 else np.uint64
+            return below.view(np.uint8).sum(axis=1, dtype=counter) / below.shape[1]
         return below @ self.shares
 
     @cached_property
@@ -59,12 +60,15 @@ class Distribution:
         """The first value whose running share reaches p; at a tie, the midpoint with the next."""
         if p not in self._quantiles:
             values, _, running = self._ordered
-            rows, last = np.arange(len(values)), values.shape[1] - 1
-            low = np.minimum((running < p - _TIE).sum(axis=1), last)
-            tied = running[np.arange(len(running)), low] <= p + _TIE
-            self._quantiles[p] = (
-                values[rows, low] + values[rows, np.minimum(low + tied, last)]
-            ) / 2
+            last = values.shape[1] - 1
+            if self.even:
+                low = min(int(running[0].searchsorted(p - _TIE)), last)
+                ends = values[:, low], values[:, min(low + (running[0, low] <= p + _TIE), last)]
+            else:
+                rows, at = np.arange(len(values)), np.minimum((running < p - _TIE).sum(1), last)
+                tied = running[rows, at] <= p + _TIE
+                ends = values[rows, at], values[rows, np.minimum(at + tied, last)]
+            self._quantiles[p] = (ends[0] + ends[1]) / 2
         return self._quantiles[p]
 
     def linear_quantile(self, p: float) -> Floats:
@@ -87,7 +91,12 @@ class Distribution:
 
     def tail_mean(self, p: float, upper: bool) -> Floats:
         """The mean above a quantile (the quantile, if nothing is above), or at and below it."""
-        edge = self.quantile(p)
+        edge, values = self.quantile(p), self._ordered[0]
+        split = int(values[0].searchsorted(edge[0], side="right"))
+        # Without ties every replicate splits at the same rank.
+        alike = self.even and 0 < split < values.shape[1]
+        if alike and ((values[:, split - 1] <= edge) & (values[:, split] > edge)).all():
+            return (values[:, split:] if upper else values[:, :split]).mean(axis=1)
         beyond = (np.maximum if upper else np.minimum)(self.values, edge[:, None]) @ self.shares
         below = self.share_below(np.nextafter(edge, np.inf)[:, None])
         share = 1 - below if upper else below

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Floats
-from saemodels.base.design import check_rank
+from saemodels.base.design import ArrayDesign, Design, check_rank
 from saemodels.base.intake import RowRules, redesign
 from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, warn
 from saemodels.base.model import RegressionModel, source_notes
@@ -186,6 +186,8 @@ class NestedErrorEBP(RegressionModel):
             )
         if not fit.converged:
             warn("The fit did not converge. Check the data for outliers.", ConvergenceWarning)
+        for note in fit.notes:
+            warn(note)
         return self.results_class(self, fit, method)
 
     def compare_covariates(self) -> pd.DataFrame:
@@ -375,6 +377,15 @@ class NestedErrorEBP(RegressionModel):
         """The same survey, population and options, with other terms on the right side."""
         self._need_survey("Another formula")
         design, exog = redesign(self.design, formula, self.survey)
+        return self._with_design(design, exog, formula)
+
+    def _with_columns(self, positions: list[int]) -> Self:
+        """The same for a model made from arrays, with some of its columns."""
+        self._need_survey("Another design")
+        names, exog = self.design.names, self.exog[:, positions]  # type: ignore[attr-defined]
+        return self._with_design(ArrayDesign([names[i] for i in positions], exog), exog, None)
+
+    def _with_design(self, design: Design, exog: Floats, formula: str | None) -> Self:
         names, notes = design.column_names, list(self.notes)
         copy = self._replace(
             formula=formula, design=design, exog=exog, exog_names=names, notes=notes

@@ -1,6 +1,7 @@
 """Unit errors by table look-up, at a fraction of the cost of drawing normal variables."""
 
 import functools
+import math
 
 import numpy as np
 from scipy import special
@@ -31,6 +32,6 @@ def residual_table(residuals: Floats) -> Floats:
 
 def draw(table: Floats, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
     """Independent entries of a table, each from 16 random bits."""
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     bits = rng.bit_generator.random_raw(-(-count // 4)).view(np.uint16)
     return table.take(bits[:count], mode="clip").reshape(shape)

@@ -76,6 +76,7 @@ class UnitPredictor(Predictor):
 
     def _describe(self) -> None:
         request, settings = self.request, self.report.settings
+        self.report.notes += self.fit.notes
         settings["estimator"] = request.estimator
         for member in self.indicators.members:
             if hasattr(member, "power"):

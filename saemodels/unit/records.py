@@ -61,6 +61,9 @@ class UnitFit:
         From the user's scale to the model's, with its parameter estimated.
     extra : dict
         Anything else that a subclass's hooks need. It is saved, also with ``remove_data``.
+        Its floats count as parameters, and are shown in the summary.
+    notes : tuple of str
+        Cautions about this fit, which are warned of and shown with the results.
     """
 
     params: Floats
@@ -74,6 +77,7 @@ class UnitFit:
     converged: bool = True
     transform: BaseTransform = field(default_factory=Identity)
     extra: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -314,7 +314,7 @@ class NestedErrorResults(RegressionResults):
         return {name: value for name, value in facts.items() if not pd.isna(value)}
 
     def _summary_notes(self) -> list[str]:
-        notes, transform = super()._summary_notes(), self.transform
+        notes, transform = [*super()._summary_notes(), *self.fit.notes], self.transform
         if is_free(self.model.transform):
             notes.append(
                 "The transform's parameter is estimated by scaled REML. The standard errors "

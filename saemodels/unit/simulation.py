@@ -14,7 +14,7 @@ from saemodels.unit.noise import draw, normal_table
 from saemodels.unit.records import Fits, UnitFit
 
 #: Values simulated at a time, so that they stay in the cache.
-BLOCK = 2**16
+BLOCK = 2**18
 
 
 def _areas(domain: Batch) -> tuple[Ints, Ints | slice]:
@@ -70,7 +70,7 @@ class Truth:
         observed: Floats | None,
         rng: np.random.Generator,
     ) -> Floats:
-        """A domain's true indicators, (replicates, names), given the (replicates, areas) effects."""
+        """A domain's true indicators, (replicates, names), for (replicates, areas) effects."""
         areas, spread = _areas(domain)
         found = np.empty((len(effects), len(indicators.names)))
         step = max(1, BLOCK // len(domain.units))
