@@ -118,7 +118,7 @@ def _from_edges(edges: pd.DataFrame, complete: bool = False) -> _Links:
         )
     linked = ~is_missing(target)
     codes, labels = sorted_labels(pd.Series([*source, *target[linked]]), "neighbors")
-    weight = np.ones(len(edges))
+    weight: Floats = np.ones(len(edges))
     if "weight" in edges.columns:
         weight = numeric(column(edges, "weight", "neighbors"), "Column 'weight' of neighbors")
     return _Links(

@@ -1,0 +1,157 @@
+"""The checks that call a family's own hooks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saemodels.area import FayHerriot
+from saemodels.area.mspe import indispensable
+from saemodels.base.messages import few
+from saemodels.spree import SPREEModel
+from saemodels.testing.trial import Trial, changed, fingerprints, require, same
+
+
+def _require_shape(values: Any, shape: tuple[int, ...], what: str) -> None:
+    require(np.shape(values) == shape, f"{what} has shape {np.shape(values)}, and needs {shape}.")
+    require(np.isfinite(values).all(), f"{what} is not finite.")
+
+
+def check_hooks(trial: Trial) -> None:
+    """What the hooks return has the documented shape, and they leave the fit alone."""
+    model, results, rng = trial.model, trial.results, np.random.default_rng(trial.seed)
+    if isinstance(model, SPREEModel):
+        shape, variance = model.census.shape, float(np.nan_to_num(results.sigma2_u))
+        table = model.predict_areas(results.beta_matrix.copy(), variance, model.endog.copy())
+        _require_shape(table, shape, "The table of predict_areas")
+        require((table >= 0).all(), "The table of predict_areas has negative cells.")
+        _require_shape(model.simulate_effects(1.0, rng), shape, "The result of simulate_effects")
+        return
+    before = fingerprints(results.fit, "fit")
+    (_area_hooks if isinstance(model, FayHerriot) else _unit_hooks)(model, results.fit, rng)
+    touched = changed(before, fingerprints(results.fit, "fit"))
+    require(not touched, f"A hook changed {few(touched)}. Work on a copy.")
+
+
+def _area_hooks(model: Any, fit: Any, rng: np.random.Generator) -> None:
+    prediction, shape = model.predict_areas(fit, model.endog.copy()), (len(model.areas),)
+    for name, values in vars(prediction).items():
+        _require_shape(values, shape, f"The {name} of predict_areas")
+    require((prediction.variance >= 0).all(), "The variance of predict_areas is negative.")
+    _require_shape(model.simulate_effects(fit, rng), shape, "The result of simulate_effects")
+    draw = model.simulate(fit, rng)
+    _require_shape(draw.truth, shape, "The truth of simulate")
+    _require_shape(draw.endog, model.endog.shape, "The endog of simulate")
+    if draw.area_exog is not None:
+        _require_shape(draw.area_exog, model.area_exog.shape, "The area_exog of simulate")
+    other = model.estimate(draw.endog.copy(), fit.method)
+    require(
+        not (same(other.params, fit.params) and same(other.sigma2_u, fit.sigma2_u)),
+        "estimate gives the same fit for other data. Use its endog argument, not self.endog.",
+    )
+    require(
+        not same(model.predict_areas(fit, draw.endog.copy()).mean, prediction.mean)
+        or (prediction.shrinkage == 1).all(),
+        "predict_areas gives the same means for other data. Use its endog, not self.endog.",
+    )
+
+
+def _unit_draw(model: Any, fit: Any, rng: np.random.Generator) -> Any:
+    effects = model.simulate_effects(fit, len(model.areas), rng)
+    require(len(effects) == len(model.areas), "simulate_effects must give one for each area.")
+    return model.simulate(fit, model._units, effects[model.area_codes], rng)
+
+
+def _unit_hooks(model: Any, fit: Any, rng: np.random.Generator) -> None:
+    values = _unit_draw(model, fit, rng)
+    _require_shape(values, np.shape(model.observed), "The result of simulate")
+    require(
+        not same(model.estimate(values, model.methods[0]).params, fit.params),
+        "estimate gives the same fit for other data. Use its endog argument, not self.endog.",
+    )
+
+
+def check_other_areas(trial: Trial) -> None:
+    """The model's own areas, given as ``exog``, get the same estimates."""
+    model = trial.model
+    if isinstance(model, FayHerriot):
+        exog = model.area_data
+    elif isinstance(model, SPREEModel):
+        exog = model.census
+    else:
+        exog = model.population_means if model.population is None else model.population
+    estimates = trial.table(exog=exog, mspe=None)["estimate"].to_numpy()
+    require(
+        same(estimates, trial.default["estimate"].to_numpy(), 1e-6),
+        "The model's own areas get other estimates when they are given as exog.",
+    )
+    if isinstance(model, FayHerriot):
+        try:
+            _added_and_left_out(trial)
+        except (IndexError, ValueError) as error:
+            raise AssertionError(
+                f"The hooks fail when an area is added or left out ({type(error).__name__}: "
+                f"{error}). They run on copies of the model with other areas, so derive what "
+                "depends on those in the hook or a cached_property, not in __init__."
+            ) from error
+
+
+def _added_and_left_out(trial: Trial) -> None:
+    model, own = trial.model, trial.model.area_data
+    labels = pd.Index([*model.areas, "one new area", "another new area"], name=model.areas.name)
+    frame = own.iloc[[*range(len(own)), 0, -1]].set_axis(labels)
+    table = trial.table(exog=frame.drop(columns=labels.name, errors="ignore"), mspe="bootstrap")
+    require(np.isfinite(table.to_numpy(float)).all(), "New areas get no estimate or MSPE.")
+    require(
+        same(table["estimate"].to_numpy()[:-2], trial.default["estimate"].to_numpy(), 1e-6),
+        "Predicting new areas changes the estimates of the others.",
+    )
+    for position in np.flatnonzero(~model.areas[model.in_sample].isin(indispensable(model)))[:1]:
+        rest = model._without(position)
+        mean = rest.predict_areas(rest._estimate(rest._data(), trial.method), rest._data()).mean
+        _require_shape(mean, (len(model.areas),), "With an area left out, the prediction")
+
+
+def _numbers(model: Any, fit: Any) -> dict[str, float]:
+    variances = {name: getattr(fit, name, np.nan) for name in ("sigma2_u", "sigma2_e")}
+    extra = {name: value for name, value in fit.extra.items() if isinstance(value, float)}
+    return dict(zip(model.exog_names, fit.params, strict=True)) | variances | extra
+
+
+def _refits(trial: Trial, rng: np.random.Generator) -> Iterator[dict[str, float]]:
+    model, fit = trial.model, trial.results.fit
+    for _ in range(trial.reps):
+        if isinstance(model, FayHerriot):
+            draw = model.simulate(fit, rng)
+            replica = model if draw.area_exog is None else model._with_exog(draw.area_exog)
+            yield _numbers(model, replica.estimate(draw.endog, trial.method))
+        else:
+            yield _numbers(model, model.estimate(_unit_draw(model, fit, rng), trial.method))
+
+
+def check_recovery(trial: Trial) -> None:
+    """Fits of data simulated from the estimates scatter around those estimates."""
+    model, rng = trial.model, np.random.default_rng(trial.seed)
+    if isinstance(model, SPREEModel):
+        effects = np.array([model.simulate_effects(0.04, rng) for _ in range(trial.reps)])
+        # Raking removes whatever a row's or a column's cells share.
+        free = np.prod(1 - 1 / np.array(model.census.shape))
+        for axis in (1, 2):
+            effects = effects - effects.mean(axis=axis, keepdims=True)
+        ratio = np.mean(effects**2) / (0.04 * free)
+        require(
+            2 / 3 < ratio < 3 / 2, f"simulate_effects has {ratio:.2f} times sigma2_u as variance."
+        )
+        return
+    estimates = pd.Series(_numbers(model, trial.results.fit))
+    refits = pd.DataFrame(_refits(trial, rng))
+    outside = (estimates < refits.min()) | (estimates > refits.max())
+    rounding = 1e-9 * estimates.abs()
+    far = outside & ((estimates - refits.mean()).abs() > 3 * refits.std() + rounding)
+    found = [f"{k} is {estimates[k]:.4g} and {refits[k].mean():.4g}" for k in estimates.index[far]]
+    require(
+        not found,
+        f"Fits of the real data and of the model's own simulation disagree: {'; '.join(found)}. "
+        "The hooks that estimate and simulate do not describe the same model.",
+    )
