@@ -63,7 +63,7 @@ class _Profile:
         self.least = sampling_var.min()
         self.nodes = _Nodes(np.log1p(max(largest, 0) / self.least))
         totals = self.least * np.expm1(self.nodes.points)[:, None] + sampling_var
-        self.scales = totals[..., None] ** -0.5
+        self.scales = totals**-0.5
         self.determinant = np.log(totals).sum(axis=1) + constant
 
     def _misfit(self, log_squares: Floats) -> tuple[Floats, Floats | float]:
@@ -121,7 +121,7 @@ class AreaProfile(_Profile):
         spread = max(sampling_var.mean() - sampling_var.min(), 0)
         largest = 1.1 * (mean_square + np.sqrt(mean_square * spread)) - sampling_var.min()
         super().__init__(sampling_var, largest, len(exog) * np.log(2 * np.pi))
-        self.subsets = Subsets.from_rows((scale * exog, scale * endog) for scale in self.scales)
+        self.subsets = Subsets.from_rows(exog, endog, self.scales)
 
     def _misfit(self, log_squares: Floats) -> tuple[Floats, Floats]:
         squares = np.exp(log_squares)
@@ -140,8 +140,9 @@ class UnitProfile(_Profile):
         within = triangle_of(rows - means[codes])
         constant = np.log(sizes).sum() + self.units * (1 + np.log(2 * np.pi / self.units))
         super().__init__(1 / sizes, _LARGEST_RATIO, constant)
-        stacks = (np.vstack([within, scale * means]) for scale in self.scales)
-        self.subsets = Subsets.from_rows((stack[:, :-1], stack[:, -1:]) for stack in stacks)
+        stack = np.vstack([within, means])
+        scales = np.hstack([np.ones((len(self.scales), len(within))), self.scales])
+        self.subsets = Subsets.from_rows(stack[:, :-1], stack[:, -1:], scales)
 
     def _misfit(self, log_squares: Floats) -> tuple[Floats, float]:
         return self.units * log_squares, self.units

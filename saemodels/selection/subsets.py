@@ -5,7 +5,6 @@ subsets that agree on the columns so far share that work. No cross-product matri
 nearly collinear covariates cost no more accuracy than in a single fit.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,23 +39,25 @@ class Subsets:
     held_out: Floats | None = None
 
     @classmethod
-    def from_rows(cls, weightings: Iterable[tuple[Floats, Floats]]) -> "Subsets":
-        """Reduce pairs of weighted covariates and weighted responses, both with a row per area."""
-        triangles, outsides = [], []
-        for exog, endog in weightings:
-            width = exog.shape[1]
+    def from_rows(cls, exog: Floats, endog: Floats, scales: Floats) -> "Subsets":
+        """Reduce covariates and responses, whose rows each row of ``scales`` multiplies."""
+        width, rows = exog.shape[1], np.hstack([exog, endog])
+        size = max(1, _BLOCK_VALUES // 8 // rows.size)
+        triangle = np.zeros((len(scales), width, rows.shape[1]))
+        outside = np.empty((len(scales), endog.shape[1]))
+        for block in (slice(start, start + size) for start in range(0, len(scales), size)):
+            scaled = scales[block, :, None] * rows
             if endog.shape[1] == 1:
-                whole = triangle_of(np.hstack([exog, endog]))
-                triangle, resid = whole[:width], whole[width:, width:]
+                whole = triangle_of(scaled)
+                upper, resid = whole[:, :width], whole[:, width:, width:]
             else:
-                basis, upper = np.linalg.qr(exog)
-                coordinates = basis.T @ endog
-                triangle = np.zeros((width, width + endog.shape[1]))
-                triangle[: len(upper)] = np.hstack([upper, coordinates])
-                resid = endog - basis @ coordinates
-            triangles.append(triangle)
-            outsides.append(np.einsum("ij,ij->j", resid, resid))
-        return cls(np.stack(triangles, axis=-1), np.stack(outsides, axis=-1))
+                basis, upper = np.linalg.qr(scaled[..., :width])
+                coordinates = basis.swapaxes(1, 2) @ scaled[..., width:]
+                upper = np.concatenate([upper, coordinates], axis=2)
+                resid = scaled[..., width:] - basis @ coordinates
+            triangle[block, : upper.shape[1]] = upper
+            outside[block] = np.einsum("wij,wij->wj", resid, resid)
+        return cls(np.moveaxis(triangle, 0, -1).copy(), outside.T.copy())
 
     def squares(self, masks: Bools) -> Floats:
         """The sums of squared errors, as (subsets, responses, weightings)."""
@@ -114,7 +115,8 @@ class NoisyFits:
         # These few columns have the same second moments within the covariates' span as the noise.
         stand_ins = basis @ triangle_of(spread).T
         self._total = (spread**2).sum()
-        self._subsets = Subsets.from_rows([(exog, np.column_stack([endog, stand_ins]))])
+        responses = np.column_stack([endog, stand_ins])
+        self._subsets = Subsets.from_rows(exog, responses, np.ones((1, len(exog))))
 
     def __call__(self, masks: Bools) -> tuple[Floats, Floats]:
         squares = self._subsets.squares(masks)[..., 0]
