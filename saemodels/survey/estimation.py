@@ -16,7 +16,7 @@ from saemodels.base.options import check_alpha, choose
 from saemodels.survey.effects import Spread, pooled_design_effect
 from saemodels.survey.intervals import fitting_interval, is_rate, t_interval
 from saemodels.survey.replicates import read_any_design
-from saemodels.survey.sample import Sample, Survey, read_sample, representatives
+from saemodels.survey.sample import VARIABLE, Sample, Survey, read_sample, representatives
 from saemodels.survey.statistics import Statistic, ratio_of, statistics_of, total_of
 from saemodels.survey.variance import Domains, Support, ratio
 from saemodels.unit.evaluation import Indicators, read_indicators
@@ -115,9 +115,9 @@ def direct(
     design, row_weights = read_any_design(
         survey, weights, strata, clusters, fpc, lonely, replicates
     )
-    sample = read_sample(survey, design, row_weights, area, {"column": column} | columns, missing)
+    sample = read_sample(survey, design, row_weights, area, {VARIABLE: column} | columns, missing)
     asked = _fix_lines(asked, sample, survey)
-    values = sample.values["column"]
+    values = sample.values[VARIABLE]
 
     def statistics(domains: Domains) -> Iterable[Statistic]:
         if denominator is not None:
@@ -169,7 +169,7 @@ def _read_request(
 
 def _fix_lines(asked: Indicators, sample: Sample, survey: Survey) -> Indicators:
     def median() -> float:
-        value = read_indicators("median").evaluate(sample.values["column"], sample.domains.weights)
+        value = read_indicators("median").evaluate(sample.values[VARIABLE], sample.domains.weights)
         note = f"Lines come from the survey's median, {value[0]:,.6g}, and are taken as fixed."
         survey.notes += [] if note in survey.notes else [note]
         return float(value[0])

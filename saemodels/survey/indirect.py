@@ -16,7 +16,7 @@ from saemodels.base.model import source_notes
 from saemodels.base.options import check_alpha, check_positive, choose
 from saemodels.survey.effects import Spread, pooled_variance
 from saemodels.survey.replicates import read_any_design
-from saemodels.survey.sample import Sample, Survey, read_sample
+from saemodels.survey.sample import VARIABLE, Sample, Survey, read_sample
 from saemodels.survey.statistics import mean_of
 from saemodels.survey.variance import Domains
 
@@ -144,9 +144,9 @@ def _estimate(
     alpha, method = check_alpha(alpha), choose("method", method, ("ratio", "count"))
     survey = Survey(data)
     design, weights = read_any_design(survey, *design_options)
-    sample = read_sample(survey, design, weights, area, {"column": column}, missing)
+    sample = read_sample(survey, design, weights, area, {VARIABLE: column}, missing)
     population = _read_population(table, survey, sample, poststrata)
-    domains, values = sample.domains, sample.values["column"]
+    domains, values = sample.domains, sample.values[VARIABLE]
     sizes = population.counts.sum(axis=1)
     represented = population.by_area(domains.total, 0)
     if (delta is not None or method == "count") and not 0.5 < represented.sum() / sizes.sum() < 2:

@@ -15,6 +15,9 @@ from saemodels.base.model import source_notes
 from saemodels.base.options import choose
 from saemodels.survey.variance import Design, Domains, Stage, cross, ratio
 
+#: What errors call the option ``column``.
+VARIABLE = "the variable"
+
 
 class Survey:
     """The rows of a survey, less the wholly empty ones, from which per-row options are read."""

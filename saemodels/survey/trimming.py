@@ -13,7 +13,7 @@ from saemodels.base.columns import describe, numeric
 from saemodels.base.labels import locate_labels, plain_index, unique_labels
 from saemodels.base.messages import few
 from saemodels.base.options import choose
-from saemodels.survey.sample import Survey, read_design
+from saemodels.survey.sample import VARIABLE, Survey, read_design
 from saemodels.survey.variance import Domains, ratio, sums
 
 _CANDIDATES = 24
@@ -206,9 +206,9 @@ def trim_weights(
     trimmer = _Trimmer(old, group, floor, equally, strict)
     if column is not None:
         design = read_design(survey, weights, strata, clusters, fpc, lonely)[0].take(rows)
-        domains, values = Domains(design, group, old), survey.numbers(column, "column")
+        domains, values = Domains(design, group, old), survey.numbers(column, VARIABLE)
         survey.refuse(
-            np.isnan(values) & rows, f"{describe(column, 'column')} is missing", "Fill it in"
+            np.isnan(values) & rows, f"{describe(column, VARIABLE)} is missing", "Fill it in"
         )
         values = values[rows]
         if search:
