@@ -4,6 +4,7 @@ import importlib.util
 
 from saemodels._version import __version__
 from saemodels.base.benchmark import Benchmark
+from saemodels.base.change import change
 from saemodels.base.estimates import AreaEstimates
 from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, DataWarning, SAEWarning
 from saemodels.base.options import limits
@@ -26,6 +27,7 @@ __all__ = [
     "Transform",
     "Winsorize",
     "__version__",
+    "change",
     "limits",
     "load",
 ]

@@ -19,13 +19,13 @@ class Inference:
     use_t = False
 
     def _coefficients(self) -> tuple[Floats, Floats]:
-        """The coefficients and their covariance, in the order of ``model.exog_names``."""
+        """The coefficients and their covariance, in the order of ``model.param_names``."""
         raise NotImplementedError
 
     @property
     def params(self) -> pd.Series:
         """The coefficients."""
-        return pd.Series(self._coefficients()[0], self.model.exog_names, dtype=float, copy=True)
+        return pd.Series(self._coefficients()[0], self.model.param_names, dtype=float, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients.
@@ -34,13 +34,13 @@ class Inference:
         -------
         DataFrame
         """
-        names = self.model.exog_names
+        names = self.model.param_names
         return pd.DataFrame(self._coefficients()[1], names, names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """The coefficients' standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._coefficients()[1])), self.model.exog_names)
+        return pd.Series(np.sqrt(np.diag(self._coefficients()[1])), self.model.param_names)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -32,9 +32,14 @@ class Model(Saveable):
     notes: list[str]
 
     @property
+    def param_names(self) -> list[str]:
+        """The coefficients' labels: the design's columns, unless there are several responses."""
+        return self.exog_names
+
+    @property
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' tools look for."""
-        names = self.exog_names
+        names = self.param_names
         return SimpleNamespace(
             param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
         )

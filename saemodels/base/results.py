@@ -246,7 +246,7 @@ class RegressionResults(Results):
     @property
     def on_boundary(self) -> bool:
         """Whether the variance of the area effects is 0."""
-        return bool(self.sigma2_u == 0)
+        return bool(np.any(self.sigma2_u == 0))
 
     @property
     def df_resid(self) -> int:
@@ -269,7 +269,7 @@ class RegressionResults(Results):
 
     def _summary_notes(self) -> list[str]:
         notes = super()._summary_notes()
-        if self.on_boundary:
+        if self.on_boundary and np.ndim(self.sigma2_u) == 0:
             notes.append(
                 "The variance of the area effects is 0, so the regression gets all weight."
             )
