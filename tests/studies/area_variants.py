@@ -14,7 +14,7 @@ import pandas as pd
 import saemodels as sae
 from tests.variants.data import dense_weights, random_map
 
-# The fewest replicates whose extremes bound a 95% interval. Averages need no more.
+# The fewest replicates whose extremes bound a 95% interval.
 REPS = 39
 
 
@@ -26,7 +26,7 @@ class Setting:
     model: type
     areas: int
     mspes: tuple
-    intervals: tuple = ("normal",)
+    intervals: tuple = ()
     options: dict = field(default_factory=dict)
     rho: float = 0.0
     outliers: float = 0.0
@@ -61,7 +61,7 @@ def measure(setting, count, bootstrapped, seed=0):
     """Each measure for the sampled and the unsampled areas.
 
     An MSPE is given over the true one, as the mean of the areas' ratios. Only the first
-    ``bootstrapped`` data sets get a bootstrap.
+    ``bootstrapped`` data sets get bootstrap intervals.
     """
     rng, found = np.random.default_rng(seed), defaultdict(list)
     with warnings.catch_warnings():
@@ -73,17 +73,22 @@ def measure(setting, count, bootstrapped, seed=0):
                 "y ~ x", data, sampling_var="var", transform=options["transform"]
             )
             found["plain"].append((plain.fit().predict().to_numpy() - truth) ** 2)
-            requests = [(mspe, "normal") for mspe in setting.mspes]
-            requests += [(None, interval) for interval in setting.intervals if interval != "normal"]
+            requests = [(mspe, "normal", 2) for mspe in setting.mspes]
+            requests += [(None, interval, 2) for interval in setting.intervals]
+            if bootstrapped:
+                # The mean of a bootstrap MSPE does not depend on the number of replicates.
+                requests.append(("bootstrap", None, 2))
             if number < bootstrapped:
-                requests.append(("bootstrap", "bootstrap"))
-            for mspe, interval in requests:
-                table = results.get_prediction(
-                    mspe=mspe, interval=interval, reps=REPS, rng=number
-                ).summary_frame()
-                covered = (table["lower"] <= truth) & (truth <= table["upper"])
-                found["coverage", mspe or interval].append(covered.to_numpy())
-                found["mspe", mspe or interval].append(table["mspe"].to_numpy())
+                requests.append((None, "bootstrap", REPS))
+            for mspe, interval, reps in requests:
+                estimates = results.get_prediction(
+                    mspe=mspe, interval=interval, reps=reps, rng=number
+                )
+                if mspe:
+                    found["mspe", mspe].append(estimates.mspe.to_numpy())
+                if interval:
+                    lower, upper = estimates.intervals.to_numpy().T
+                    found["coverage", mspe or interval].append((lower <= truth) & (truth <= upper))
     means = {key: np.mean(values, axis=0) for key, values in found.items()}
     true = means.pop("true")
     for key in means:
@@ -140,7 +145,7 @@ STUDIES = {
 }
 
 
-def main(names, count=500, bootstrapped=80):
+def main(names, count=300, bootstrapped=25):
     for name in names or STUDIES:
         print(f"\n## {name}\n")
         print("| Setting | Areas | Error / plain model's | Method | MSPE / true | Coverage, % |")
@@ -148,8 +153,9 @@ def main(names, count=500, bootstrapped=80):
         for setting in STUDIES[name]:
             found = measure(setting, count, bootstrapped)
             start = f"| {setting.name} | {setting.areas} | {_pair(found['plain'])} |"
-            for method in [key[1] for key in found if key[0] == "mspe"]:
-                ratio, coverage = found["mspe", method], np.array(found["coverage", method])
+            for method in [key[1] for key in found if key[0] == "coverage"]:
+                ratio = found.get(("mspe", method), np.nan)
+                coverage = np.array(found["coverage", method])
                 print(
                     f"{start} {method} | {_pair(ratio)} | {_pair(100 * coverage, 1)} |", flush=True
                 )

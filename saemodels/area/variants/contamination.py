@@ -15,6 +15,8 @@ from saemodels.base.records import saveable
 
 _SHARES = (0.02, 0.06, 0.15)
 _MULTIPLES = np.array([5.0, 20.0, 100.0, 1000.0])
+# Wide outliers need evidence: were they as likely as mild ones, they would dominate the variance.
+_RARITY = 1.5
 _NODES = 24
 _NEGLIGIBLE = 1e-5
 
@@ -46,7 +48,7 @@ class Contamination:
     ) -> "Contamination":
         """Weigh the grid, from the residuals of a regression on ``width`` covariates."""
         spare = len(resid) - width
-        # Even steps in log(A + typical D) resolve the likelihood at any A, and a flat prior.
+        # Even steps in log(A + typical D) resolve the likelihood at any A, and are equally likely.
         typical = 1 / np.mean(1 / (sigma2_u + sampling_var)) - sigma2_u
         typical = max(typical, np.median(sampling_var) / 4)
         centre, reach = np.log1p(sigma2_u / typical), min(6 * np.sqrt(2 / spare), 4)
@@ -57,7 +59,8 @@ class Contamination:
             _MULTIPLES[:-1], max(_MULTIPLES[-1], np.max(resid**2) / (sigma2_u + typical))
         )
         kinds = [(0.0, 1.0)] + [(share, times) for share in _SHARES for times in sizes]
-        prior = np.outer([len(kinds) - 1] + [1] * (len(kinds) - 1), nodes + typical).ravel()
+        rarity = np.tile(_MULTIPLES**-_RARITY, len(_SHARES))
+        prior = np.repeat([rarity.sum(), *rarity], _NODES)
         shares, multiples = np.repeat(kinds, _NODES, axis=0).T
         usual = np.tile(nodes, len(kinds))
         # Outliers stand out from the sampling errors too, even where A is 0.
