@@ -35,7 +35,7 @@ def check_results(trial: Trial) -> None:
     results = trial.results
     require(results.converged, "The fit did not converge.")
     require(np.isfinite(results.params).all(), "params are not all finite.")
-    require(not results.sigma2_u < 0, "sigma2_u is negative.")
+    require(not np.any(results.sigma2_u < 0), "sigma2_u is negative.")
     covariance = results.cov_params().to_numpy()
     require(
         np.isfinite(covariance).all() and (np.diag(covariance) >= 0).all(),

@@ -116,7 +116,9 @@ def _added_and_left_out(trial: Trial) -> None:
 def _numbers(model: Any, fit: Any) -> dict[str, float]:
     variances = {name: getattr(fit, name, np.nan) for name in ("sigma2_u", "sigma2_e")}
     extra = {name: value for name, value in fit.extra.items() if isinstance(value, float)}
-    return dict(zip(model.exog_names, fit.params, strict=True)) | variances | extra
+    if np.ndim(fit.sigma2_u):
+        variances = dict(fit.sigma2_u.add_prefix("sigma2_u "))
+    return dict(zip(model.param_names, fit.params, strict=True)) | variances | extra
 
 
 def _refits(trial: Trial, rng: np.random.Generator) -> Iterator[dict[str, float]]:

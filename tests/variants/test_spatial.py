@@ -167,6 +167,7 @@ def test_libpysal_weights_and_graphs():
         (EDGES.rename(columns={"to": "neighbour"}), "needs 'from' and 'to'"),
         (EDGES.assign(weight=-1), "negative or missing weights"),
         (EDGES.assign(weight="1,5"), "holds text"),
+        (EDGES.assign(Weights=1), "Rename it 'weight'"),
         (EDGES.assign(weight=0), "links no two areas"),
         (pd.concat([EDGES.assign(weight=1), EDGES[:1].assign(weight=2)]), "several weights"),
         (EDGES.assign(**{"from": EDGES["from"].where(EDGES.index != 3)}), "blank in rows 3"),

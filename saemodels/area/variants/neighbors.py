@@ -110,6 +110,11 @@ def _from_edges(edges: pd.DataFrame, complete: bool = False) -> _Links:
             "list needs 'from' and 'to', and may have 'weight'. A matrix must be square, with "
             "the areas as its index and its columns."
         )
+    misspelt = [name for name in edges.columns if "weight" in str(name).lower()]
+    if misspelt and "weight" not in misspelt:
+        raise ValueError(
+            f"neighbors has a column {misspelt[0]!r}. Rename it 'weight' to use it, or remove it."
+        )
     source, target = (column(edges, name, "neighbors") for name in ("from", "to"))
     if is_missing(source).any():
         raise ValueError(
