@@ -124,7 +124,7 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
             raise ValueError(f"mspe is negative for {few(index[values['mspe'] < 0])}.")
         values["cv"] = _cv(np.sqrt(values["mspe"]), values["estimate"])
         values["direct_cv"] = _cv(values["direct_se"], values["direct"])
-        self.index, self.columns = index, {name: values[name] for name in _LEADING} | values
+        self._index, self._columns = index, {name: values[name] for name in _LEADING} | values
         self.notes = list(notes)
         self.settings = dict(settings or {})
         self.adjustments: list[pd.DataFrame] = []
@@ -133,11 +133,10 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A copy of `summary_frame`."""
-        return pd.DataFrame(self.columns, self.index.copy(), copy=True)
+        return self.summary_frame()
 
     def _wide(self, name: str) -> pd.Series | pd.DataFrame:
-        values = pd.Series(self.columns[name], self.index.copy(), name=name, copy=True)
+        values = pd.Series(self._columns[name], self._index.copy(), name=name, copy=True)
         if values.index.nlevels == 1:
             return values
         (rows, areas), (columns, labels) = (
@@ -162,7 +161,9 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
     def intervals(self) -> pd.DataFrame:
         """The columns ``lower`` and ``upper`` of `summary_frame`."""
         return pd.DataFrame(
-            {name: self.columns[name] for name in ("lower", "upper")}, self.index.copy(), copy=True
+            {name: self._columns[name] for name in ("lower", "upper")},
+            self._index.copy(),
+            copy=True,
         )
 
     def summary_frame(self, *, max_cv: float | None = None) -> pd.DataFrame:
@@ -180,7 +181,7 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
             ``upper``, ``direct``, ``direct_se``, ``direct_cv`` and ``in_sample``. After steps,
             also ``unadjusted``, and ``outside`` for an estimate outside its own interval.
         """
-        table = self.table
+        table = pd.DataFrame(self._columns, self._index.copy(), copy=True)
         if max_cv is not None:
             if check_positive("max_cv", max_cv) > 1:
                 raise ValueError(f"max_cv={max_cv!r} must be a share: write 0.2 for a CV of 20%.")
@@ -230,7 +231,7 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         table = self.summary_frame(max_cv=max_cv)
         shown = ["estimate", "mspe", "cv", "lower", "upper", "direct", "reliable"]
         table = table[table.columns.intersection(shown, sort=False)].dropna(axis=1, how="all")
-        facts = {"areas": self.index.get_level_values(0).nunique()}
+        facts = {"areas": self._index.get_level_values(0).nunique()}
         facts |= {k: str(v) for k, v in self.settings.items() if isinstance(v, str | int | float)}
         steps = [f"Step {i}: {step}." for i, step in enumerate(self.settings.get("steps", ()), 1)]
         return Summary(
@@ -247,10 +248,15 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         saving.save(self, path, remove_data=False)
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
-        return super()._saved_state(remove_data) | {"results": None}
+        kept = ("notes", "settings", "adjustments", "pivots")
+        return {"table": self.summary_frame()} | {name: getattr(self, name) for name in kept}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        AreaEstimates.__init__(self, state.pop("table"))
+        super()._restore(state)
 
     def __repr__(self) -> str:
-        return "\n".join([f"{type(self).__name__}\n{self.table!r}", *self.notes])
+        return "\n".join([f"{type(self).__name__}\n{self.summary_frame()!r}", *self.notes])
 
     def _repr_html_(self) -> str:
-        return self.table._repr_html_() + Summary([], self.notes).as_html()
+        return self.summary_frame()._repr_html_() + Summary([], self.notes).as_html()

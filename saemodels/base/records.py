@@ -52,6 +52,9 @@ class Saveable:
             state.update(dict.fromkeys(state.keys() & vars(cls).get("data_attributes", ())))
         return state
 
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
 
 class Writer:
     """Turns an object into JSON values, and collects the binary members that they refer to."""
@@ -164,7 +167,10 @@ def _object(cls: Any, state: dict[str, Any]) -> Any:
     if isinstance(cls, Unavailable):
         cls.refuse()
     instance = object.__new__(cls)
-    vars(instance).update(state)
+    if isinstance(instance, Saveable):
+        instance._restore(state)
+    else:
+        vars(instance).update(state)
     return instance
 
 

@@ -27,7 +27,7 @@ def _join(table: pd.DataFrame, shapes: Any, area: Any) -> np.ndarray:
         and not table.index.equals(shapes.index)
     ):
         raise ValueError(
-            f"Say which column of the shapes labels the areas: area= one of {few(shapes.columns, 12)}."
+            f"Say which column labels the shapes: area= one of {few(shapes.columns, 12)}."
         )
     codes, labels = factorize_labels(values, "The shapes' area column")
     rows = np.append(match_labels(labels, table.index, "the shapes", "the estimates"), -1)[codes]

@@ -118,7 +118,8 @@ def _sections(
         figures = "\n".join(_indicator_figures(estimates, indicator, max_cv, shapes, area))
         heading = "" if indicator is None else f"<h3>{html.escape(str(indicator))}</h3>"
         parts += [heading, f'<div class="figures">{figures}</div>', _tables([frame_table(rows)])]
-    yield "Estimates", "\n".join([*parts, f'<p class="quiet">{_GLOSSARY}</p>'])
+    limit = "" if max_cv is None else f" An estimate is reliable if its cv is at most {max_cv:g}."
+    yield "Estimates", "\n".join([*parts, f'<p class="quiet">{_GLOSSARY}{limit}</p>'])
     yield "Precision", _tables([contents.cv_table(estimates, max_cv)])
     if steps := contents.step_tables(estimates):
         yield "Adjustments", _tables(steps)
@@ -135,7 +136,7 @@ def _sections(
         except ValueError as error:
             panel = f"<p>{html.escape(f'No diagnostics of the model. {error}')}</p>"
         yield "Diagnostics", panel + _tables(checks.tables)
-    advice = "<p>The same data and these settings, with <code>rng</code> as the seed, give the same numbers.</p>"
+    advice = "<p>The same data and settings give the same numbers. The seed is rng.</p>"
     yield (
         "Repeating the run",
         advice * ("rng" in estimates.settings) + _tables([contents.settings_table(estimates)]),
@@ -165,7 +166,8 @@ def report_html(
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
             f"<h1>{html.escape(title)}</h1>",
-            f'<p class="quiet">{len(sampled):,} areas, {sampled.sum():,} of them sampled. Written on {datetime.date.today()}.</p>',
+            f'<p class="quiet">{len(sampled):,} areas, {sampled.sum():,} of them sampled.',
+            f"Written on {datetime.date.today()}.</p>",
             f"<nav>{links}</nav>",
             f'<ul class="notes">{items}</ul>' if notes else "",
             *(f'<h2 id="s{n}">{name}</h2>\n{body}' for n, (name, body) in enumerate(sections)),

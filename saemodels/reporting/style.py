@@ -69,7 +69,7 @@ def name_rows(ax: Axes, labels: Iterable[object], otherwise: str) -> None:
 def draw_ranges(
     ax: Axes, rows: Any, table: pd.DataFrame, centre: str, look: tuple[str, str, str], count: int
 ) -> None:
-    """A point and an interval on each row, in a colour, marker and label, among ``count`` in all."""
+    """A point and an interval on each row, of ``count`` in the whole plot."""
     colour, marker, label = look
     if len(table):
         # The larger group goes on top, so that a crowded plot takes its colour.
