@@ -97,7 +97,7 @@ def test_the_highest_maximum_is_found_with_weak_effects(seed):
     found = dense.objective((results.sigma2_u, results.rho), "reml")
     assert results.converged
     assert found >= max(dense.objective(point, "reml") for point in grid) - 1e-6
-    assert (results.mspe() > 0).all()
+    assert (results.mspe() / data["var"]).between(0, 3).all()
 
 
 @pytest.mark.parametrize(("size", "width"), [(5, 0), (5, 4), (130, 7), (130, 60), (97, 47)])

@@ -15,8 +15,6 @@ from saemodels.area.variants.sar import SarMap
 from saemodels.base.arrays import Floats, Ints
 
 _COLUMNS = 192
-# That of a uniform rho. Where the data say less than this, the expansion in rho diverges.
-_MOST_RHO_VARIANCE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,8 @@ class SarExpansion:
             np.concatenate(part, -1) for part in zip(*blocks, strict=True)
         )
         from_coefficients, score = self._coefficient_terms(exog, cov_params)
-        covariance = _covariance((traces.sum(axis=-1) + from_coefficients) / 2, self.sigma2_u)
+        information = (traces.sum(axis=-1) + from_coefficients) / 2
+        covariance = _covariance(information, self.sigma2_u, self.rho)
         drift = np.array([adjustment_slope, 0]) if restricted else score / 2
         leftover = exog - self.sigma2_u * self.posterior(self.precision * exog)
         return SarMspeParts(
@@ -114,9 +113,13 @@ class SarExpansion:
         )
 
 
-def _covariance(information: Floats, sigma2_u: float) -> Floats:
-    """The inverse of the information, with the variance of rho kept within reason."""
+def _covariance(information: Floats, sigma2_u: float, rho: float) -> Floats:
+    """The inverse of the information, with a cap on the variance of rho.
+
+    The expansion diverges for errors that reach -1 or 1. At rho = 0 the cap is a uniform rho's
+    variance, and it shrinks with the distance to those ends.
+    """
     slope = information[0, 1] / information[0, 0]
-    about_rho = max(information[1, 1] - slope * information[0, 1], 1 / _MOST_RHO_VARIANCE)
+    about_rho = max(information[1, 1] - slope * information[0, 1], 3 / (1 - rho**2) ** 2)
     direction = np.array([-slope, 1.0 if sigma2_u else 0.0])
     return np.diag([1 / information[0, 0], 0]) + np.outer(direction, direction) / about_rho
