@@ -1,5 +1,6 @@
 """What selection needs to know of each kind of model."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from saemodels.area import FayHerriot
 from saemodels.base.arrays import Floats
 from saemodels.base.design import ArrayDesign, Design
 from saemodels.base.intake import redesign
+from saemodels.base.messages import SAEWarning
 from saemodels.base.model import RegressionModel
 from saemodels.selection.wise import Sample
 from saemodels.unit.model import NestedErrorEBP
@@ -77,6 +79,13 @@ def with_columns(model: Any, positions: list[int]) -> Any:
     return copy
 
 
+def quiet_fit(model: Any, *method: str, **options: Any) -> Any:
+    """A fit without our warnings, which would be taken for ones about the chosen model."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SAEWarning)
+        return model.fit(*method, **options)
+
+
 def for_comparison(model: Any) -> tuple[Any, list[str]]:
     """The model from which candidates are built to be scored, and notes on how it differs."""
     if not isinstance(model, NestedErrorEBP):
@@ -85,7 +94,7 @@ def for_comparison(model: Any) -> tuple[Any, list[str]]:
     copy, notes = model._replace(population=None, population_means=None, layout=None), []
     if is_free(model.transform):
         # Likelihoods compare only on one scale.
-        copy = copy._replace(transform=copy.fit().transform)
+        copy = copy._replace(transform=quiet_fit(copy).transform)
         notes.append(f"Candidates are compared on the full model's scale, {copy.transform.name}.")
     if model.weighted and not overridden(model):
         copy = copy._replace(weighted=False)

@@ -1,7 +1,6 @@
 """The outcome of a selection, and inference that allows for it."""
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from saemodels.area import FayHerriot
 from saemodels.base.arrays import Bools, Floats, Ints, Seed
 from saemodels.base.bootstrap import Run
 from saemodels.base.estimates import AreaEstimates
-from saemodels.base.messages import BoundaryWarning, few
+from saemodels.base.messages import ConvergenceWarning, few, warn
 from saemodels.base.options import check_alpha, check_count, choose
 from saemodels.base.prediction import Prediction, Request
 from saemodels.base.steps import read_steps
@@ -86,10 +85,10 @@ class SelectionResults:
     @cached_property
     def full(self) -> Any:
         """The full model, fitted by its default method."""
-        with warnings.catch_warnings():
-            # The warning would be taken for one about the chosen model.
-            warnings.simplefilter("ignore", BoundaryWarning)
-            return self.model.fit()
+        full = families.quiet_fit(self.model)
+        if not full.converged:
+            warn("The fit of the full model did not converge.", ConvergenceWarning)
+        return full
 
     @property
     def _ranks(self) -> pd.Index:

@@ -34,13 +34,14 @@ BY_LIKELIHOOD = ("aic", "bic", "kic", "penalized")
 SIMULATION_HOOKS = ("simulate_effects", "simulate")
 #: The hooks that leave a criterion as it is, or that it calls.
 HELD_HOOKS = ("estimate_variance", "loglike", *SIMULATION_HOOKS)
+_ON_THE_PLAIN_MODEL = "Select on the plain model, then fit this one with the chosen terms."
 _BATCHED_BLOCK, _SINGLE_BLOCK = 4096, 16
 
 
 class Scorer:
     """Scores rows of terms, with one column for each of ``effects``."""
 
-    block = _BATCHED_BLOCK
+    block, workers = _BATCHED_BLOCK, "threads"
 
     def __init__(self, terms: Terms, criterion: str, effects: list[bool], run: Run) -> None:
         self.terms, self.criterion, self.effects, self.run = terms, criterion, effects, run
@@ -50,7 +51,7 @@ class Scorer:
 
     def __call__(self, rows: Bools) -> Floats:
         blocks = [rows[start : start + self.block] for start in range(0, len(rows), self.block)]
-        outcomes = list(self.run.map(self._block, blocks, "selection"))
+        outcomes = list(self.run.map(self._block, blocks, "selection", self.workers))
         scores = np.concatenate([scores for scores, _ in outcomes])
         self.unconverged += [name for _, names in outcomes for name in names]
         if not np.isfinite(scores).all():
@@ -70,14 +71,13 @@ class Scorer:
 class FitScorer(Scorer):
     """A likelihood criterion from each candidate's own ``fit``, which calls all its hooks."""
 
-    block = _SINGLE_BLOCK
+    block, workers = _SINGLE_BLOCK, "processes"
 
     def prepare(self, penalty: float | None) -> "FitScorer":
         if "ml" not in self.model.methods:
             raise ValueError(
                 f"criterion={self.criterion!r} compares fits by maximum likelihood, and "
-                f'{type(self.model).__name__} has no method "ml". Select on the plain model, then '
-                "fit this one with the chosen terms."
+                f'{type(self.model).__name__} has no method "ml". {_ON_THE_PLAIN_MODEL}'
             )
         self.charge = self._charge(penalty)
         return self
@@ -87,7 +87,7 @@ class FitScorer(Scorer):
         for row, score in zip(rows, scores, strict=True):
             model = self.terms.build(row, self.model)
             for place, effect in enumerate(self.effects):
-                results = model.fit("ml", **({} if effect else {"sigma2_u": 0.0}))
+                results = families.quiet_fit(model, "ml", **({} if effect else {"sigma2_u": 0.0}))
                 score[place] = -2 * results.llf + self.charge * results.k_params
                 if not results.converged:
                     unconverged.append(self.terms.right_side(row))
@@ -97,7 +97,7 @@ class FitScorer(Scorer):
 class UnitScorer(FitScorer):
     """A likelihood criterion for the nested error model, after one pass over the survey."""
 
-    block = _BATCHED_BLOCK
+    block, workers = _BATCHED_BLOCK, "threads"
 
     def __init__(self, terms: Terms, criterion: str, effects: list[bool], run: Run) -> None:
         super().__init__(terms, criterion, effects, run)
@@ -123,6 +123,7 @@ class AreaScorer(Scorer):
         if criterion in ("wise", "wise-resampled", "out-of-resample"):
             harmless = HELD_HOOKS
         remedy = 'Use criterion="bic" or "aic", which fit each candidate by maximum likelihood.'
+        remedy = remedy if "ml" in model.methods else _ON_THE_PLAIN_MODEL
         sample = families.area_sample(model, f"criterion={criterion!r}", harmless, remedy)
         # In this order of the areas, one seed gives one result however the rows were sorted.
         order = np.argsort(model._sampled_order) if CRITERIA[criterion] else slice(None)

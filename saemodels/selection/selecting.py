@@ -1,6 +1,5 @@
 """The entry point: check the options, search, and rank."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from saemodels.base.arrays import Bools, Floats, Seed
 from saemodels.base.bootstrap import Run
-from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, few, warn
+from saemodels.base.messages import ConvergenceWarning, few, warn
 from saemodels.base.options import check_limit, check_positive, choose
 from saemodels.selection.families import check_model
 from saemodels.selection.results import Ranking, SelectionResults
@@ -111,18 +110,14 @@ def select(
         kept, search = rows.all(axis=0), "candidates"
 
     path = []
-    with warnings.catch_warnings():
-        # A variance of 0 is news only in the chosen model. Failures to converge are told below.
-        warnings.simplefilter("ignore", BoundaryWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        scorer = make_scorer(terms, criterion, effects, run, penalty, kept)
-        for row in rows if candidates is not None else ():
-            scorer.columns.check(row, terms.build(row, scorer.model))
-        if search in ("all", "candidates"):
-            scores = scorer(rows)
-        else:
-            walks = stepwise(scorer, terms.within, kept, search)
-            rows, scores, path = walks.rows, walks.scores, walks.path
+    scorer = make_scorer(terms, criterion, effects, run, penalty, kept)
+    for row in rows if candidates is not None else ():
+        scorer.columns.check(row, terms.build(row, scorer.model))
+    if search in ("all", "candidates"):
+        scores = scorer(rows)
+    else:
+        walks = stepwise(scorer, terms.within, kept, search)
+        rows, scores, path = walks.rows, walks.scores, walks.path
 
     settings: dict[str, Any] = {"criterion": criterion, "search": search}
     settings |= {"area_effect": area_effect, "method": method}
