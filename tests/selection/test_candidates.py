@@ -175,12 +175,19 @@ def test_overridden_hooks_are_called_or_the_criterion_is_refused():
         select(shifted, "bic").get_prediction()
 
 
-def test_a_variant_without_a_likelihood_is_refused():
-    class Moments(sae.FayHerriot):
-        methods = ("pr",)
+def test_a_spatial_model_is_compared_by_its_own_likelihood():
+    areas = make_areas(30)
+    chain = {"from": areas.area[:-1].to_numpy(), "to": areas.area[1:].to_numpy()}
+    full = model_of(areas, "y ~ x1", sae.SpatialFayHerriot, neighbors=chain)
+    selection = select(full, "bic", method="ml")
+    assert selection.table.score[1] == pytest.approx(selection.best.bic)
+    assert selection.best.k_params == 4
 
-    with pytest.raises(ValueError, match='no method "ml"'):
-        select(model_of(make_areas(), cls=Moments), "aic")
+
+@pytest.mark.parametrize("criterion", ["wise", "aic"])
+def test_a_variant_without_a_likelihood_is_refused(criterion):
+    with pytest.raises(ValueError, match="Select on the plain model"):
+        select(model_of(make_areas(), cls=sae.RobustFayHerriot), criterion)
 
 
 def test_fits_that_do_not_converge_are_reported_once():
