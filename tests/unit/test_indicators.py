@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import saemodels as sae
+from saemodels.unit.evaluation import read_indicators
+from saemodels.unit.indicators import SHORTHANDS
+
+ALL = [*SHORTHANDS, "quantile_10", sae.IncomeBands([2, 5])]
+
+
+def by_definition(y, line=3):
+    low, high = np.quantile(y, [0.2, 0.8], method="averaged_inverted_cdf")
+    short, ratios = np.maximum(1 - y / line, 0), y / y.mean()
+    return [
+        y.mean(),
+        (y < line).mean(),
+        short.mean(),
+        (short**2).mean(),
+        np.abs(y[:, None] - y).mean() / (2 * y.mean()),
+        (y[y > high].mean() if (y > high).any() else high) / y[y <= low].mean(),
+        np.median(y),
+        (ratios * np.log(ratios)).mean(),
+        -np.log(ratios).mean(),
+        np.quantile(y, 0.1, method="averaged_inverted_cdf"),
+        (y < 2).mean(),
+        ((y >= 2) & (y < 5)).mean(),
+        (y >= 5).mean(),
+    ]
+
+
+@given(st.lists(st.tuples(st.integers(1, 9), st.integers(0, 4)), min_size=1, max_size=25))
+def test_a_weight_counts_as_repeated_units(pairs):
+    y, w = np.array([(4, 1), *pairs], dtype=float).T
+    indicators, repeated = read_indicators(ALL, 3), y.repeat(w.astype(int))
+    expected = by_definition(repeated)
+    assert_allclose(indicators.evaluate(y, w), expected, atol=1e-12)
+    assert_allclose(indicators.evaluate(repeated), expected, atol=1e-12)
+    by_area = indicators.by_area(y, np.ones(len(y), dtype=int), 2, w)
+    assert np.isnan(by_area[0]).all()
+    assert_allclose(by_area[1], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("ties", [False, True])
+def test_a_block_of_replicates(ties):
+    y = np.exp(np.random.default_rng(0).normal(1, 0.7, (6, 40)))
+    y = np.ceil(y) if ties else y
+    assert_allclose(read_indicators(ALL, 3).evaluate(y), [by_definition(row) for row in y], 0, 1e-12)
+    linear = read_indicators(sae.Quantile(0.37, method="linear")).evaluate(y)
+    assert_allclose(linear[:, 0], np.quantile(y, 0.37, axis=1))
+
+
+def test_linearised_errors_match_the_sampling_spread():
+    rng, indicators = np.random.default_rng(0), read_indicators(ALL, 3)
+    y, area = np.exp(rng.normal(1, 0.5, 120_000)), np.arange(120_000) // 300
+    spread = indicators.by_area(y, area, 400).std(axis=0)
+    assert_allclose(indicators.influence(y, area).std(axis=0) / 300**0.5, spread, rtol=0.15)
+
+
+def test_entropy_is_among_positive_values():
+    indicators, y = read_indicators(["theil", "mean_log_deviation"]), np.array([1.0, 2, 7])
+    assert_allclose(indicators.evaluate(np.append(y, [0, -3])), indicators.evaluate(y))
+
+
+@pytest.mark.parametrize(
+    ("indicators", "line", "message"),
+    [
+        ("headcount", None, "needs a line"),
+        ("headcount", np.nan, "finite number"),
+        ("gimi", None, "Did you mean 'gini'"),
+        (["mean", "MEAN"], None, "repeats 'mean'"),
+        ([], None, "empty"),
+        ("quantile_150", None, "between 0 and 1"),
+    ],
+)
+def test_bad_requests(indicators, line, message):
+    with pytest.raises(ValueError, match=message):
+        read_indicators(indicators, line)

@@ -1,0 +1,26 @@
+"""Small versions of the studies."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.studies import unit_mspe, unit_schools
+
+SMALLER = unit_mspe.Setting(sampled=40, unsampled=20, size=60, sample=12, sigma_u=0.25, reps=60)
+COMBINED = {"transform": "log", "weights": "weight"}
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [SMALLER, replace(SMALLER, model=COMBINED, apart=True, request=unit_mspe.PIVOTS)],
+)
+def test_mspe_and_coverage(setting):
+    # 30 runs leave a standard error of up to 8% in a ratio, and of 1 point in coverage.
+    table = unit_mspe.simulate(setting, 30)
+    assert table.ratio.between(0.75, 1.3).all()
+    assert table.coverage.between(0.92, 0.98).all()
+
+
+def test_the_eblup_halves_the_direct_error_for_schools():
+    error = unit_schools.simulate(8).rmse
+    assert error["EBLUP, census EB", "sampled"] < error["Direct", "sampled"] / 2
