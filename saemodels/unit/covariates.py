@@ -57,7 +57,7 @@ def _with_levels(model: "NestedErrorEBP") -> tuple[list[str], Floats]:
 
 def compare_covariates(model: "NestedErrorEBP", levels: bool = True) -> pd.DataFrame:
     """Means over the areas that are in both, with the areas weighted alike in both."""
-    layout = model.layout
+    layout = model._layout
     assert layout is not None
     domain = layout.domain_of_areas(len(model.areas))[model.area_codes]
     rows = domain >= 0

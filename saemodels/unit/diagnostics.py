@@ -53,7 +53,7 @@ def standardized(results: "NestedErrorResults") -> Standardized:
 
 def _brown(results: "NestedErrorResults") -> tuple[dict[str, float], float]:
     """Sample means against the EBLUP on the model's scale, and their correlation."""
-    model, fit, layout = results.model, results.fit, results.model.layout
+    model, fit, layout = results.model, results.fit, results.model._layout
     if layout is None:
         return brown_test(np.empty(0), np.empty(0)), np.nan
     domain = layout.domain_of_areas(len(model.areas))

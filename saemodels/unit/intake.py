@@ -13,10 +13,13 @@ from saemodels.base.intake import Rows
 from saemodels.base.labels import sorted_labels
 from saemodels.base.messages import few, warn
 from saemodels.base.transforms import Identity
+from saemodels.unit import store
+from saemodels.unit.layout import Layout
 from saemodels.unit.likelihood import LARGEST_RATIO
 from saemodels.unit.predictor import CENSUS_HOOKS
 from saemodels.unit.records import UnitFit
 from saemodels.unit.regression import Regression
+from saemodels.unit.sources import FrameSource
 from saemodels.unit.transforms import BoxCox, is_free
 
 if TYPE_CHECKING:
@@ -29,6 +32,12 @@ def read_areas(rows: Rows) -> tuple[Ints, pd.Index]:
         raise ValueError("area= must give each unit's area, such as a column's name.")
     codes, labels = sorted_labels(rows.options["area"], describe(rows.options["area"], "area"))
     return codes, labels.rename("area" if labels.name is None else labels.name)
+
+
+def check_varies(rows: Rows) -> None:
+    """Refuse a constant response."""
+    if not np.ptp(rows.endog):
+        raise ValueError(f"{rows.endog_name} is the same in all rows, so it has no variance.")
 
 
 def read_weights(rows: Rows) -> Floats:
@@ -62,6 +71,25 @@ def check_population_options(model: "NestedErrorEBP") -> None:
             "population_means serve only a linear model without a transform, because otherwise "
             "an area's mean depends on each unit's covariates. Pass census rows as population=."
         )
+
+
+def size_column(means: pd.DataFrame, size: Any, layout: Layout) -> Any:
+    """The name of the sizes' column in the model's own table of means, added if need be."""
+    if size is None or isinstance(size, str):
+        return size
+    name = getattr(size, "name", None)
+    if name not in means.columns or not np.array_equal(means[name], layout.size):
+        name = "size values"
+        means[name] = layout.size
+    return name
+
+
+def is_small(model: "NestedErrorEBP") -> bool:
+    """Whether the census is a frame whose encoded rows stay in memory."""
+    width = store.FIXED_COLUMNS + len(model.census_columns) + len(model.exog_names)
+    if not isinstance(model.population, FrameSource):
+        return False
+    return 8 * width * (len(model.population.frame) + model.nobs) <= store.MEMORY_BYTES
 
 
 def check_evaluate(model: "NestedErrorEBP") -> None:
@@ -112,13 +140,13 @@ def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
 
 def saved_tables(model: "NestedErrorEBP", remove_data: bool) -> dict[str, Any]:
     """No census; and of the survey's unused columns only numbers, which may be lines or weights."""
-    state: dict[str, Any] = {"population": None}
+    state: dict[str, Any] = {"population": None, "_layout": model._layout}
     if model.survey is not None and not remove_data:
         used = {*model.design.variables, model.area_name, model.unit_id, *model.survey_columns}
         kept = [k in used or dtype.kind in "iufb" for k, dtype in model.survey.dtypes.items()]
         state["survey"] = model.survey.loc[:, kept]
-    elif model.layout is not None:
-        nobody = sparse.csr_array(model.layout.observed.shape)
-        state["layout"] = dataclasses.replace(model.layout, observed=nobody)
+    elif model._layout is not None:
+        nobody = sparse.csr_array(model._layout.observed.shape)
+        state["_layout"] = dataclasses.replace(model._layout, observed=nobody)
         state["dropped"] = model.dropped[:0]
     return state

@@ -16,7 +16,7 @@ from saemodels.base.options import check_positive
 from saemodels.base.records import saveable
 from saemodels.unit import covariates, intake
 from saemodels.unit.batch import Batch
-from saemodels.unit.census import Reading, complete_column, read_census
+from saemodels.unit.census import Census, Reading, complete_column, read_census
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.indicators import SHORTHANDS, Indicator
 from saemodels.unit.layout import Layout, read_means
@@ -134,6 +134,7 @@ class NestedErrorEBP(RegressionModel):
         self.nobs, self.weighted = len(self.endog), weights is not None
         self.area_codes, self.areas = intake.read_areas(rows)
         self.area_name, self.weights = self.areas.name, intake.read_weights(rows)
+        intake.check_varies(rows)
         self.transform = read_unit_transform(
             transform, self.endog, f"The response {self.endog_names}", self.survey.index
         )
@@ -148,20 +149,35 @@ class NestedErrorEBP(RegressionModel):
     def _read_population(self, announce: bool) -> None:
         check_rank(self.exog, self.exog_names, "sampled units")
         intake.check_identified(self._survey.regression)
-        self.layout: Layout | None = None
         if self.population_means is not None:
             self.linear_columns = covariates.linear_columns(self)
-            self.layout, self.population_means = read_means(
+            self._layout, self.population_means = read_means(
                 self, self.population_means, self.size, announce
             )
-            if not (self.size is None or isinstance(self.size, str)):
-                self.population_means["size values"], self.size = self.layout.size, "size values"
-        elif self.population is not None:
-            reading = Reading(columns=self.census_columns)
-            census = read_census(self, self.population, reading, keep=False, announce=announce)
-            self.layout = census.layout
-        if announce and self.layout is not None:
+            self.size = intake.size_column(self.population_means, self.size, self._layout)
+        elif announce and self.population is not None:
+            # Rows that fit in memory are kept, which saves most predictions a second reading.
+            reading, keep = Reading(columns=self.census_columns), intake.is_small(self)
+            census = read_census(self, self.population, reading, keep=keep, announce=True)
+            self._layout = census.layout
+            self._census = census if keep else None
+        if announce and self._layout is not None:
             covariates.warn_of_gross_differences(self)
+
+    @cached_property
+    def _layout(self) -> Layout | None:
+        """The population's sums by area."""
+        if self.population is None:
+            return None
+        reading = Reading(columns=self.census_columns)
+        return read_census(self, self.population, reading, keep=False).layout
+
+    @cached_property
+    def _census(self) -> Census | None:
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_census"}
 
     def fit(self, method: str | None = None) -> Any:
         """Estimate the variances, the coefficients and any parameter of the transform.
@@ -203,7 +219,7 @@ class NestedErrorEBP(RegressionModel):
             its ``pvalue``, and a ``flag`` where these are above 0.1 and below 0.01.
         """
         self._need_survey("Comparing covariates")
-        if self.layout is None:
+        if self._layout is None:
             raise ValueError("There is nothing to compare with. Give the model a population=.")
         return covariates.compare_covariates(self)
 
@@ -367,7 +383,7 @@ class NestedErrorEBP(RegressionModel):
     @property
     def _for_workers(self) -> Self:
         """A copy that does not carry the census into every task."""
-        copy = self._replace(population=None, layout=None)
+        copy = self._replace(population=None)
         if self.endog is not None:
             copy.survey = self.survey[list(self.survey_columns)]
             vars(copy).update(_survey=self._survey, _units=self._units)

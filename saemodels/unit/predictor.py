@@ -111,17 +111,27 @@ class UnitPredictor(Predictor):
 
     @cached_property
     def _census(self) -> Census:
-        return self._read(keep=True)
+        kept = self.model._census
+        if kept is None or not self._as_built or self.indicators.columns:
+            return self._read(keep=True)
+        self.indicators.check_lines({}, "the census")
+        return kept
+
+    @property
+    def _as_built(self) -> bool:
+        """Whether the domains and weights are those that the model read its population for."""
+        request = self.request
+        return request.own_population and request.weights is None and request.by is None
 
     @cached_property
     def layout(self) -> Layout:
-        request, own = self.request, self.model.layout
+        request = self.request
         if not self.linear:
             return self._census.layout
         if request.means is not None:
             layout, self.area_data = read_means(self.model, request.means, self.model.size, False)
             return layout
-        if own and request.own_population and request.weights is None and request.by is None:
+        if self._as_built and (own := self.model._layout):
             if own.counted and not np.array_equal(np.bincount(own.domain, own.weight), own.size):
                 self.model._need_survey("A population that is joined with the sample")
             return own

@@ -98,7 +98,7 @@ class NestedErrorResults(RegressionResults):
                 "population_means give the untransformed mean alone. For anything else, build "
                 "the model with census rows as population=."
             )
-        if self.model.layout is None:
+        if self.model._layout is None:
             return "The model has no population. Pass population= to it, or a census as exog=."
         return "This needs the census, which is never saved. Pass it again as exog=."
 
@@ -164,7 +164,7 @@ class NestedErrorResults(RegressionResults):
 
     def _kept(self, request: Request) -> KeptPredictor | None:
         """The saved default estimates, if they are what is asked for."""
-        layout, default = self.model.layout, self._indicators(None, None)
+        layout, default = self.model._layout, self._indicators(None, None)
         names, members = request.indicators.names, request.indicators.members
         if "estimate" not in self.kept or layout is None or names != default.names:
             return None
@@ -180,7 +180,7 @@ class NestedErrorResults(RegressionResults):
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
         kept = dict(self.kept)
-        if not kept and self.model.layout is not None:
+        if not kept and self.model._layout is not None:
             point = self._predictor(None).point(Run(reps=2, seed=0, progress=False))
             kept = {name: getattr(point, name) for name in ("estimate", "direct", "direct_se")}
             kept["eblup"] = self.eblup.to_numpy() if self._is_linear_model else None
@@ -195,7 +195,7 @@ class NestedErrorResults(RegressionResults):
 
     def _by_area(self, sampled: Floats, unsampled: float, name: str) -> pd.Series:
         """The population's areas in its order, and then the survey's others."""
-        layout, areas = self.model.layout, self.model.areas
+        layout, areas = self.model._layout, self.model.areas
         if layout is None:
             return pd.Series(sampled, areas, name=name, copy=True)
         others = np.setdiff1d(np.arange(len(areas)), layout.area)
@@ -218,7 +218,7 @@ class NestedErrorResults(RegressionResults):
     @property
     def eblup(self) -> pd.Series:
         """The EBLUP of each area's mean, on the model's scale."""
-        model, layout, values = self.model, self.model.layout, self.kept.get("eblup")
+        model, layout, values = self.model, self.model._layout, self.kept.get("eblup")
         if layout is None:
             raise ValueError(
                 "The EBLUP needs the areas' covariates. Give the model a population= or "
@@ -276,9 +276,9 @@ class NestedErrorResults(RegressionResults):
             raise ValueError(
                 f'These parts do not hold for a model that {cause}. Use mspe("bootstrap").'
             )
-        assert model.layout is not None
+        assert model._layout is not None
         model._need_survey("An MSPE")
-        survey, means = model._survey, Means.of(model.layout, len(model.areas))
+        survey, means = model._survey, Means.of(model._layout, len(model.areas))
         parts = prasad_rao(means, survey.regression, survey.floored(self.fit), self.method == "ml")
         return pd.DataFrame(parts, labels)
 
@@ -292,7 +292,7 @@ class NestedErrorResults(RegressionResults):
         return unit_diagnostics(self)
 
     def summary_facts(self) -> dict[str, Any]:
-        model, layout = self.model, self.model.layout
+        model, layout = self.model, self.model._layout
         unsampled = np.nan if layout is None else int((layout.area >= len(model.areas)).sum())
         facts = {
             "Dep. Variable": model.endog_names,

@@ -125,10 +125,19 @@ class DaskSource(Source):
 
     def _pieces(self, names: list[Any], rows: int) -> Iterator[pd.DataFrame]:
         narrow = self.frame[[name for name in names if name in self.frame.columns]]
-        for number in range(narrow.npartitions):
-            frame = narrow.partitions[number].compute()
+        done = 0
+        for partition in narrow.to_delayed():
+            frame = partition.compute()
             if empty_rows(frame).any():
-                frame = _filled(self.frame.partitions[number].compute())
+                break
+            done += len(frame)
+            yield from _cut(frame, rows)
+        else:
+            return
+        # Only all columns can tell whether a row is wholly empty.
+        for partition in self.frame.to_delayed():
+            frame = partition.compute()
+            frame, done = _filled(frame.iloc[done:]), max(0, done - len(frame))
             yield from _cut(frame, rows)
 
 

@@ -95,24 +95,23 @@ def simulate(setting, runs, seed=1):
             reps=setting.reps,
             rng=rng,
             progress=False,
+            interval="bootstrap",
             **setting.request,
         ).summary_frame()
         truth = true_values(population, setting).ravel()
         error, covered = table.estimate - truth, (table.lower <= truth) & (truth <= table.upper)
-        outcomes.append([table.mspe, error**2, covered])
-    means = pd.DataFrame(np.mean(outcomes, axis=0).T, table.index, ["mspe", "true", "coverage"])
+        outcomes.append([table.mspe, error**2, error**2 <= 1.96**2 * table.mspe, covered])
+    names = ["mspe", "true", "normal", "bootstrap"]
+    means = pd.DataFrame(np.mean(outcomes, axis=0).T, table.index, names)
     kinds = table.in_sample.map({True: "sampled", False: "unsampled"})
     means = means.groupby(["indicator", kinds], sort=False).mean()
     return means.assign(ratio=means.mspe / means.true, rmspe=means.true**0.5)
 
 
 LOG = {"transform": "log"}
-PIVOTS = {"mspe": "bootstrap", "interval": "bootstrap"}
 DESIGN = {
-    "Linked sample, defaults": Setting(),
-    "Linked sample, bootstrap intervals": Setting(request=PIVOTS),
-    "Census EB, survey apart, defaults": Setting(model=LOG, apart=True),
-    "Census EB, survey apart, bootstrap intervals": Setting(model=LOG, apart=True, request=PIVOTS),
+    "Linked sample": Setting(),
+    "Census EB, survey apart": Setting(model=LOG, apart=True),
     "Census EB, survey a fifth of the census": Setting(model=LOG),
     "ELL": Setting(model=LOG, apart=True, request={"estimator": "ell"}),
 }
@@ -131,19 +130,19 @@ VARIATIONS = {
     "t(5) errors, residual": replace(SMALL, heavy_tails=True, request={"bootstrap": "residual"}),
     "No area effects": replace(SMALL, sigma_u=0),
     "Small area effects": replace(SMALL, sigma_u=0.08),
-    "12 areas of 5, defaults": FEW,
-    "12 areas of 5, plain bootstrap": replace(FEW, request=PIVOTS),
+    "12 areas of 5": FEW,
     "12 areas of 5, corrected": replace(FEW, request={"mspe": "bootstrap-corrected"}),
     "12 areas of 5, Prasad-Rao": LINEAR,
 }
 
 
 def print_table(settings, runs):
-    print("| Setting | Indicator | Areas | Root MSPE | Estimated / true MSPE | Coverage, % |")
-    print("|---|---|---|--:|--:|--:|")
+    print("| Setting | Indicator | Areas | Root MSPE | MSPE ratio | Normal, % | Bootstrap, % |")
+    print("|---|---|---|--:|--:|--:|--:|")
     for name, setting in settings.items():
         for (indicator, kind), row in simulate(setting, runs).iterrows():
-            figures = f"{row.rmspe:.3g} | {row.ratio:.2f} | {100 * row.coverage:.1f}"
+            figures = f"{row.rmspe:.3g} | {row.ratio:.2f} | {100 * row.normal:.1f}"
+            figures += f" | {100 * row.bootstrap:.1f}"
             print(f"| {name} | {indicator} | {kind} | {figures} |", flush=True)
             name = ""
     print()

@@ -47,7 +47,9 @@ def test_a_weight_counts_as_repeated_units(pairs):
 def test_a_block_of_replicates(ties):
     y = np.exp(np.random.default_rng(0).normal(1, 0.7, (6, 40)))
     y = np.ceil(y) if ties else y
-    assert_allclose(read_indicators(ALL, 3).evaluate(y), [by_definition(row) for row in y], 0, 1e-12)
+    assert_allclose(
+        read_indicators(ALL, 3).evaluate(y), [by_definition(row) for row in y], 0, 1e-12
+    )
     linear = read_indicators(sae.Quantile(0.37, method="linear")).evaluate(y)
     assert_allclose(linear[:, 0], np.quantile(y, 0.37, axis=1))
 

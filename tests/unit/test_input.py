@@ -11,7 +11,9 @@ from tests.unit.data import LINE, fit, frame, tables
 
 
 def spoiled(table, name, value):
-    return table.assign(**{name: table[name].astype(object).mask(table.index == table.index[3], value)})
+    return table.assign(
+        **{name: table[name].astype(object).mask(table.index == table.index[3], value)}
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,10 +120,17 @@ def test_population_means():
     means = means.groupby(census.area).mean().assign(n=census.groupby("area").size())
 
     def from_means(formula, means=means, **options):
-        return sae.NestedErrorEBP(formula, survey, area="area", population_means=means, **options).fit()
+        return sae.NestedErrorEBP(
+            formula, survey, area="area", population_means=means, **options
+        ).fit()
 
-    res, linked = from_means("y ~ center(x) + kind", size=means.n), fit(transform=None, unit_id="id")
-    assert_frame_equal(res.get_prediction().summary_frame(), linked.get_prediction().summary_frame())
+    res, linked = (
+        from_means("y ~ center(x) + kind", size=means.n),
+        fit(transform=None, unit_id="id"),
+    )
+    assert_frame_equal(
+        res.get_prediction().summary_frame(), linked.get_prediction().summary_frame()
+    )
     assert_frame_equal(res.predict(means[::-1][:5]), linked.predict()[10:])
     regions = census.groupby("area").region.first()
     assert_allclose(res.mspe(by=regions), linked.mspe(by="region"))

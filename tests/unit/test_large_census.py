@@ -8,11 +8,9 @@ import time
 
 import joblib
 import numpy as np
-import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-import saemodels as sae
 from saemodels.unit import census as reading
 from saemodels.unit import census_pass, store
 from tests.unit.data import fit, frame, tables
@@ -28,7 +26,7 @@ def small_tasks(monkeypatch):
 @pytest.fixture
 def shuffled(monkeypatch):
     """A census that is read in many pieces, most of which go to disk."""
-    monkeypatch.setattr(reading, "PIECE_VALUES", 800)
+    monkeypatch.setattr(reading, "PIECE_VALUES", 2500)
     monkeypatch.setattr(store, "MEMORY_BYTES", 20_000)
     return tables()[1].sample(frac=1, random_state=0).reset_index(drop=True)
 
@@ -49,7 +47,9 @@ def test_a_frame_in_pieces(shuffled, expected):
     check(shuffled, expected)
 
 
-@pytest.mark.parametrize("options", [{"row_group_size": 30}, {"partition_cols": ["region", "area"]}])
+@pytest.mark.parametrize(
+    "options", [{"row_group_size": 100}, {"partition_cols": ["region", "area"]}]
+)
 def test_parquet(shuffled, expected, tmp_path, options):
     pytest.importorskip("pyarrow")
     shuffled.to_parquet(tmp_path / "census", **options)
@@ -58,7 +58,8 @@ def test_parquet(shuffled, expected, tmp_path, options):
 
 def test_dask(shuffled, expected):
     frames = pytest.importorskip("dask.dataframe")
-    check(frames.from_pandas(shuffled, npartitions=3), expected)
+    padded = shuffled.reindex(range(len(shuffled) + 2))
+    check(frames.from_pandas(padded, npartitions=3), expected)
 
 
 def test_only_wholly_empty_rows_of_a_file_are_skipped(tmp_path):
@@ -106,8 +107,12 @@ def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(small_tas
     alone = frame(res, **options)
     with (
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, silence_logs=50,
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=50,
         ) as cluster,
         distributed.Client(cluster),
         joblib.parallel_config(backend="dask"),

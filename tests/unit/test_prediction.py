@@ -71,7 +71,9 @@ def test_against_brute_force(transform, by):
     )
     sd = np.sqrt(res.sigma2_u * res.shrinkage.to_numpy())
     effects = res.random_effects.to_numpy() + sd * rng.normal(size=(draws, 15))
-    scaled = res.model.design.matrix(census, "") @ res.params.to_numpy() + effects[:, census.area - 1]
+    scaled = (
+        res.model.design.matrix(census, "") @ res.params.to_numpy() + effects[:, census.area - 1]
+    )
     y = res.transform.inverse(scaled + rng.normal(0, res.sigma2_e**0.5, scaled.shape))
     y[:, survey.id] = survey.y
     codes, labels = pd.factorize(census[by], sort=True)
@@ -137,12 +139,16 @@ def test_an_area_that_is_sampled_in_full_is_known():
 def test_ell_makes_no_use_of_an_areas_sample():
     res, census = fit(unit_id="id"), tables()[1]
     centre = res.model.design.matrix(census, "") @ res.params.to_numpy()
-    means = pd.Series(np.exp(centre + (res.sigma2_u + res.sigma2_e) / 2)).groupby(census.area).mean()
+    means = (
+        pd.Series(np.exp(centre + (res.sigma2_u + res.sigma2_e) / 2)).groupby(census.area).mean()
+    )
     assert_allclose(res.predict(estimator="ELL")["mean"], means)
     linear = fit(transform=None, unit_id="id")
     among = linear.predict(estimator="ell", poverty_line=LINE)
     assert_allclose(linear.predict(estimator="ell")["mean"], among["mean"])
-    assert res.mspe(estimator="ell", rng=1)[:12].sum().item() > 2 * res.mspe(rng=1)[:12].sum().item()
+    assert (
+        res.mspe(estimator="ell", rng=1)[:12].sum().item() > 2 * res.mspe(rng=1)[:12].sum().item()
+    )
 
 
 def test_direct_estimates_and_a_relative_line():
@@ -156,7 +162,9 @@ def test_direct_estimates_and_a_relative_line():
     table, own = estimates.summary_frame().xs("mean", level=1), survey[survey.area == 7]
     w = own.w * own.members / (own.w * own.members).sum()
     assert table.direct[7] == pytest.approx(w @ own.y)
-    assert table.direct_se[7] ** 2 == pytest.approx(((w * (own.y - w @ own.y)) ** 2).sum() * 13 / 12)
+    assert table.direct_se[7] ** 2 == pytest.approx(
+        ((w * (own.y - w @ own.y)) ** 2).sum() * 13 / 12
+    )
     assert np.isnan(table.direct_se[1])
     assert list(table.in_sample) == [True] * 12 + [False] * 3
 
@@ -204,7 +212,12 @@ def test_the_order_of_rows_and_the_type_of_labels_change_nothing(seed, options):
     census["area"] = census.area.map("{:02}".format)
     request = {"poverty_line": "line", "population_weights": "members"}
     found = frame(fit(survey, census[census.columns[::-1]], **options), **request)
-    assert_frame_equal(found.rename(index=int, level=0), frame(fit(**options), **request), rtol=1e-8, check_index_type=False)
+    assert_frame_equal(
+        found.rename(index=int, level=0),
+        frame(fit(**options), **request),
+        rtol=1e-8,
+        check_index_type=False,
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1e8])

@@ -12,13 +12,14 @@ COMBINED = {"transform": "log", "weights": "weight"}
 
 @pytest.mark.parametrize(
     "setting",
-    [SMALLER, replace(SMALLER, model=COMBINED, apart=True, request=unit_mspe.PIVOTS)],
+    [SMALLER, replace(SMALLER, model=COMBINED, apart=True)],
 )
 def test_mspe_and_coverage(setting):
     # 30 runs leave a standard error of up to 8% in a ratio, and of 1 point in coverage.
     table = unit_mspe.simulate(setting, 30)
     assert table.ratio.between(0.75, 1.3).all()
-    assert table.coverage.between(0.92, 0.98).all()
+    assert table.normal.between(0.92, 0.98).all()
+    assert table.bootstrap.between(0.92, 0.98).all()
 
 
 def test_the_eblup_halves_the_direct_error_for_schools():

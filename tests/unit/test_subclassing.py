@@ -92,7 +92,11 @@ def test_further_columns_and_other_effects_reach_the_hooks():
 @pytest.mark.parametrize("remove_data", [False, True])
 @pytest.mark.parametrize(
     "options",
-    [{"transform": "box-cox", "weights": "w"}, {"transform": None, "unit_id": "id"}, {"cls": Doubled}],
+    [
+        {"transform": "box-cox", "weights": "w"},
+        {"transform": None, "unit_id": "id"},
+        {"cls": Doubled},
+    ],
 )
 def test_saving(tmp_path, options, remove_data):
     (survey, census), path = tables(), tmp_path / "fit.sae"
