@@ -45,7 +45,7 @@ def area_table(
         ``n``, ``clusters``, ``df``, ``deff``, ``effective_n`` and ``flag``. All are missing for
         unsampled areas, and ``sampling_var`` also for flagged ones.
     """
-    if not isinstance(estimates, AreaEstimates) or "inflation" not in estimates.table:
+    if not isinstance(estimates, AreaEstimates) or "inflation" not in estimates.summary_frame():
         raise TypeError("estimates must be what saemodels.survey.direct returned.")
     found = estimates.summary_frame()
     if found.index.nlevels == 2:

@@ -270,4 +270,6 @@ def test_estimates_print_and_save_and_leave_the_data_alone(households, tmp_path)
     pd.testing.assert_frame_equal(households, before)
     assert "Synthetic" in found.summary().as_text()
     found.save(tmp_path / "direct.sae")
-    pd.testing.assert_frame_equal(sae.load(tmp_path / "direct.sae").table, found.table)
+    pd.testing.assert_frame_equal(
+        sae.load(tmp_path / "direct.sae").summary_frame(), found.summary_frame()
+    )
