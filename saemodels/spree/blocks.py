@@ -14,6 +14,8 @@ from saemodels.base.options import check_count, check_positive, choose
 from saemodels.spree.raking import Balance, balance, bottleneck, ratio
 from saemodels.spree.tables import amounts, plain_cells, read_groups, read_table
 
+_SHORT_RUN = 80
+
 
 @dataclass(frozen=True)
 class Raking:
@@ -146,16 +148,18 @@ def checked_balance(
                 f"The margins are impossible. {kind} {few(labels[stuck])} have a margin above 0, "
                 f"but only zeros in each {other} that has one. Fill the zeros, or merge them."
             )
-    raked = balance(values[None], rows[None], columns[None], tol, maxiter)
-    if raked.error[0] <= tol:
-        return raked
-    if blocked := bottleneck(values, rows, columns, raked.factors[0]):
-        short, feeding = blocked
-        raise ValueError(
-            f"The margins are impossible. Columns {few(header[short])} need "
-            f"{columns[short].sum():,.10g}, but are 0 outside rows {few(index[feeding])}, "
-            f"which hold {rows[feeding].sum():,.10g}. Correct the margins, or fill the zeros."
-        )
+    # Impossible margins mostly show within a short run.
+    for most in sorted({min(maxiter, _SHORT_RUN), maxiter}):
+        raked = balance(values[None], rows[None], columns[None], tol, most)
+        if raked.error[0] <= tol:
+            return raked
+        if blocked := bottleneck(values, rows, columns, raked.factors[0]):
+            short, feeding = blocked
+            raise ValueError(
+                f"The margins are impossible. Columns {few(header[short])} need "
+                f"{columns[short].sum():,.10g}, but are 0 outside rows {few(index[feeding])}, "
+                f"which hold {rows[feeding].sum():,.10g}. Correct the margins, or fill the zeros."
+            )
     warn(
         f"Raking stopped after {raked.iterations:,} iterations, with a column margin off by a "
         f"share of {raked.error[0]:.2g}.",

@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import as_frame, column, describe, empty_rows, numeric, per_row
+from saemodels.base.columns import (
+    as_frame,
+    column,
+    describe,
+    empty_rows,
+    has_column,
+    numeric,
+    per_row,
+)
 from saemodels.base.formula import parse
 from saemodels.base.labels import sorted_labels
 from saemodels.base.messages import few
-from saemodels.spree.raking import ratio
+from saemodels.survey import direct
 
 _WRAPPED = re.compile(r"C\((.+)\)|Q\(['\"](.+)['\"]\)")
 
@@ -91,67 +99,59 @@ class Records:
             )
         return numbers
 
-    def sums(self, groups: Ints, values: Floats) -> Floats:
-        """Totals by group and category."""
-        width = len(self.categories)
-        cells = groups * width + self.category
-        totals = np.bincount(cells, values, (groups.max(initial=-1) + 1) * width)
-        return totals.astype(float).reshape(-1, width)
-
     def table(self, weights: Floats | float = 1.0) -> pd.DataFrame:
-        table = pd.DataFrame(
-            self.sums(self.area, self.counts * weights), self.areas, self.categories
-        )
+        shape = len(self.areas), len(self.categories)
+        cells = self.area * shape[1] + self.category
+        totals = np.bincount(cells, self.counts * weights, shape[0] * shape[1]).reshape(shape)
+        table = pd.DataFrame(totals, self.areas, self.categories)
         table.attrs = dict(self.frame.attrs)
         return table
 
 
-def survey_options(records: Records, weights: Any, clusters: Any) -> dict[str, Any]:
-    """The survey table, with the sample sizes and design effects that its records imply.
+def read_records(survey: Any, layout: Layout) -> Records:
+    """The survey's counts by cell, or its units if it has no count column."""
+    survey = as_frame(survey, "the survey")
+    if layout.count is not None and not has_column(survey, layout.count):
+        units = Records(survey, Layout(None, layout.area, layout.category), "the survey")
+        # Cells that never repeat are a table whose count column has another name.
+        if units.table().to_numpy().max(initial=0) > 1:
+            return units
+    return Records(survey, layout, "the survey")
 
-    The variance of a proportion is p(1 - p) times (1 - rho) sum(w^2) + rho sum(W^2), for an area's
-    normalised weights w, their sums W by cluster, and the category's intra-cluster correlation.
-    """
-    if weights is None and clusters is None:
+
+def survey_options(records: Records, design: dict[str, Any], effects: bool) -> dict[str, Any]:
+    """The survey table, with the sample sizes and, if asked, the design effects of its records."""
+    if all(option is None for option in design.values()):
         return {"survey": records.table()}
-    weight = np.ones(len(records.area)) if weights is None else records.amounts(weights, "weights")
-    counts, area = records.counts * (weight > 0), records.area
-    sizes = np.bincount(area, counts)
-    normalised = ratio(weight, np.bincount(area, counts * weight)[area])
-    units = np.bincount(area, counts * normalised**2)[:, None]
-    variance = np.tile(units, len(records.categories))
-    if clusters is not None:
-        codes, labels = records.labels(clusters, "clusters")
-        pairs, cluster = np.unique(area * len(labels) + codes, return_inverse=True)
-        home = pairs // len(labels)
-        together = np.bincount(home, np.bincount(cluster, counts * normalised) ** 2)[:, None]
-        variance += _correlations(records.sums(cluster, counts), home) * (together - units)
-    return {
-        "survey": records.table(weight),
-        "sample_sizes": pd.Series(sizes, records.areas),
-        "design_effects": pd.DataFrame(
-            sizes[:, None] * variance, records.areas, records.categories
-        ),
-    }
-
-
-def _correlations(counts: Floats, home: Ints) -> Floats:
-    """Each category's intra-cluster correlation, by analysis of variance within the areas."""
-    counts, home = counts[counts.any(axis=1)], home[counts.any(axis=1)]
-    home = np.unique(home, return_inverse=True)[1]
-    sizes = counts.sum(axis=1)
-    area_sizes = np.bincount(home, sizes)
-    df_between, df_within = len(sizes) - len(area_sizes), sizes.sum() - len(sizes)
-    if df_within == 0:
-        return np.zeros(counts.shape[1])
-    if df_between == 0:
+    if (records.counts != 1).any():
         raise ValueError(
-            "No area has two clusters, so the design effects cannot be estimated. "
-            "Pass design_effects in place of clusters."
+            "weights, strata, clusters and fpc need one row for each unit. For a table of counts, "
+            "pass sample_sizes and design_effects."
         )
-    means = counts / sizes[:, None]
-    area_means = np.column_stack([np.bincount(home, c) / area_sizes for c in counts.T])
-    between = sizes @ (means - area_means[home]) ** 2 / df_between
-    within = (counts * (1 - means)).sum(axis=0) / df_within
-    typical = (sizes.sum() - (sizes**2 / area_sizes[home]).sum()) / df_between
-    return np.clip(ratio(between - within, between + (typical - 1) * within), 0, 1)
+    if design["weights"] is None and design["fpc"] is not None:
+        raise ValueError("fpc needs weights. Pass weights=1 if they are all equal.")
+    design = design | {"weights": 1 if design["weights"] is None else design["weights"]}
+    weights = records.amounts(design["weights"], "weights")
+    sizes = pd.Series(np.bincount(records.area, weights > 0), records.areas)
+    options = {"survey": records.table(weights), "sample_sizes": sizes}
+    return options | ({"design_effects": _design_effects(records, design)} if effects else {})
+
+
+def _design_effects(records: Records, design: dict[str, Any]) -> pd.DataFrame:
+    """Each category's design effects, pooled over the areas."""
+    area, category = np.full((2, len(records.frame)), np.nan)
+    area[records.kept], category[records.kept] = records.area, records.category
+    effects = []
+    for code in range(len(records.categories)):
+        member = np.where(records.kept, category == code, np.nan)
+        options: dict[str, Any] = design | {"deff": "pooled", "lonely": "center"}
+        table = direct(records.frame, member, area=area, **options).summary_frame()
+        if design["clusters"] is not None and table["clusters"].max() < 2 <= table["n"].max():
+            raise ValueError(
+                "No area has two clusters, so the design effects cannot be estimated. "
+                "Pass design_effects."
+            )
+        # An area that was counted in full has almost no sampling error, not none.
+        effects.append(np.maximum(table["n"] / table["effective_n"], 1e-6))
+    table = pd.concat(effects, axis=1).set_axis(records.categories, axis=1)
+    return table.set_axis(records.areas[table.index.astype(int)])

@@ -113,6 +113,13 @@ class Residuals:
         squares = (times(axes.swapaxes(-1, -2), left) ** 2).mean(axis=0)
         return float((weights * squares).sum() / weights.sum())
 
+    def standardised_effects(self, variance: float) -> Floats:
+        """The first survey's predicted departures, each over its own standard deviation."""
+        axes, precision = self.axes[0], self.precision[0]
+        shrink = 1 / (1 + variance * precision)
+        spread = np.sqrt(times(axes**2, shrink * precision))
+        return ratio(times(axes, shrink * self.scores[0]), spread)
+
     def pearson(self) -> float:
         """The first survey's weighted sum of squares around its closest fit."""
         _, _, pull, shift = self._regress(np.zeros(1), np.zeros(1, dtype=np.intp))

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.columns import as_frame, has_column
 from saemodels.base.labels import label_order
 from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, count, few, warn
 from saemodels.base.model import Model, source_notes
 from saemodels.base.options import check_positive, choose
 from saemodels.base.records import saveable
 from saemodels.spree.census import default_fill, interactions, read_census, refuse_label_column
-from saemodels.spree.crosstab import Layout, Records, read_layout, survey_options
+from saemodels.spree.crosstab import Records, read_layout, read_records, survey_options
 from saemodels.spree.fitting import Estimators, as_beta
 from saemodels.spree.margins import read_margins
 from saemodels.spree.results import SPREEResults
@@ -116,6 +115,8 @@ class SPREEModel(Model):
         self._check_zeros()
         design = (sample_sizes, design_effects, sampling_cov)
         if survey is not None:
+            if isinstance(survey, np.ndarray) and survey.shape == self.census.shape:
+                survey = self._labelled(survey)
             table = read_table(survey, "the survey table", area, gaps=True)
             if isinstance(census, pd.DataFrame) and area is None and census.index.name is None:
                 refuse_label_column(self.census, table)
@@ -142,7 +143,9 @@ class SPREEModel(Model):
         survey: Any = None,
         *,
         weights: Any = None,
+        strata: Any = None,
         clusters: Any = None,
+        fpc: Any = None,
         **options: Any,
     ) -> Self:
         """Build the model from long data.
@@ -154,9 +157,9 @@ class SPREEModel(Model):
         census : DataFrame or NestedErrorEBP results
         survey : DataFrame, optional
             Counts in the same layout, or one row for each unit and no count column.
-        weights, clusters : str, Series or array, optional
-            The survey's sampling weights and clusters. They give the weighted table, its sample
-            sizes and its design effects.
+        weights, strata, clusters, fpc : optional
+            The design of a survey of units, as in `saemodels.survey.direct`. They give the
+            weighted table, its sample sizes, and design effects pooled over the areas.
         **options
             The keywords of the constructor.
 
@@ -169,21 +172,14 @@ class SPREEModel(Model):
             raise TypeError("The formula names the area column, so leave area= out.")
         if not hasattr(census, "get_prediction"):
             census = Records(census, layout, "the census").table()
+        design = {"weights": weights, "strata": strata, "clusters": clusters, "fpc": fpc}
         if survey is None:
-            if weights is not None or clusters is not None:
-                raise ValueError(
-                    "weights and clusters describe the survey's records. Pass survey=."
-                )
+            if any(option is not None for option in design.values()):
+                raise ValueError("weights, strata, clusters and fpc need survey=, its records.")
             return cls(census, **options)
-        survey = as_frame(survey, "the survey")
-        if layout.count is not None and not has_column(survey, layout.count):
-            units = Layout(None, layout.area, layout.category)
-            # Cells that never repeat are a table whose count column has another name.
-            if Records(survey, units, "the survey").table().to_numpy().max() > 1:
-                layout = units
-        implied = survey_options(Records(survey, layout, "the survey"), weights, clusters)
-        if options.get("sampling_cov") is not None:
-            implied.pop("design_effects", None)
+        options = {name: option for name, option in options.items() if option is not None}
+        effects = not options.keys() & {"design_effects", "sampling_cov"}
+        implied = survey_options(read_records(survey, layout), design, effects)
         return cls(census, **(implied | options))
 
     def fit(

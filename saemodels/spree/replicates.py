@@ -104,16 +104,19 @@ class Bootstrap:
         estimators = model._estimators
         if "sigma2_u" in model.fixed or not estimators.sees_departures:
             return variances
-        if "estimate_variance" not in estimators.hooks:
-            # An estimate of 0 is no proof that the structure holds.
-            grid, chances = results._residuals.plausible(results.sigma2_u)
-            levels = (self.run.stream(_VARIANCES).permutation(reps) + 0.5) / reps
-            variances = grid[np.searchsorted(chances.cumsum()[:-1], levels)]
+        # An estimate of 0 is no proof that the structure holds.
+        reml = float(results._linearised.variance()[0])
+        grid, chances = results._linearised.plausible(reml)
+        levels = (self.run.stream(_VARIANCES).permutation(reps) + 0.5) / reps
+        # A subclass's own estimate is taken to be as uncertain as REML's.
+        variances = np.maximum(
+            variances - reml + grid[np.searchsorted(chances.cumsum()[:-1], levels)], 0
+        )
         if self.home.census_errors is None:
             return variances
         # The survey's distance from a predicted census already includes the prediction's error.
         errors = self.home.census_errors[:, model.sample.sampled]
-        absorbed = results._residuals.absorbed(errors, results.sigma2_u)
+        absorbed = results._linearised.absorbed(errors, reml)
         return np.maximum(variances - absorbed, 0)
 
     def betas(self, survey: Floats) -> tuple[Floats, Bools]:

@@ -100,7 +100,7 @@ class SPREEResults(Results):
         return model._estimators.fitted(model.endog[None], self.beta_matrix[None], weighting)[0]
 
     @cached_property
-    def _residuals(self) -> Residuals:
+    def _linearised(self) -> Residuals:
         return self.model._estimators.residuals(self.model.endog[None], self.beta_matrix[None])
 
     def _sampled(self, table: Floats) -> pd.DataFrame:
@@ -152,9 +152,19 @@ class SPREEResults(Results):
         """Each area's weight on the structure, averaged over the contrasts of categories."""
         weights = np.ones(len(self.model.areas))
         if self.model.mixed:
-            on_structure = 1 / (1 + self.sigma2_u * self._residuals.precision[0])
+            on_structure = 1 / (1 + self.sigma2_u * self._linearised.precision[0])
             weights[self.model.in_sample] = on_structure.mean(axis=1)
         return pd.Series(weights, self.model.areas, name="shrinkage")
+
+    def _residuals(self) -> tuple[Any, Any, Any]:
+        if not self.nobs:
+            raise ValueError("There are no residuals without a survey table.")
+        model, fitted, linear = self.model, self._fitted, self._linearised
+        variance = np.nan_to_num(self.sigma2_u)
+        # To first order, departures add the variance times the diagonal of (diag(p) - pp')^2.
+        departed = fitted**2 * (1 - 2 * fitted + (fitted**2).sum(axis=1, keepdims=True))
+        spread = np.sqrt(model.sample.sampling.variance(fitted) + variance * departed)
+        return fitted, (model.endog - fitted) / spread, linear.standardised_effects(variance)
 
     def _on_params(self, covariance: Floats) -> Floats:
         pick = self._picker
@@ -199,7 +209,7 @@ class SPREEResults(Results):
             raise ValueError(
                 "Goodness of fit needs a survey table with more areas than coefficients."
             )
-        statistic, df = self._residuals.pearson(), self.df_resid
+        statistic, df = self._linearised.pearson(), self.df_resid
         values = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
         return pd.Series(values | {"dispersion": statistic / df})
 

@@ -113,7 +113,14 @@ def _sizes(values: Floats, areas: pd.Index, sample_sizes: Any) -> Floats:
                 "weighted counts or proportions. Pass sample_sizes, the number of units sampled "
                 "in each area."
             )
-        return values.sum(axis=1)
+        sums = values.sum(axis=1)
+        if len(sums) > 4 and np.ptp(sums) > 0 and (np.abs(sums - 100) <= values.shape[1] / 2).all():
+            warn(
+                "Every row of the survey table sums to about 100, as percentages do. Pass "
+                "sample_sizes, the number of units sampled in each area.",
+                DataWarning,
+            )
+        return sums
     if np.isscalar(sample_sizes):
         sample_sizes = np.full(len(areas), check_positive("sample_sizes", sample_sizes))
     sizes = amounts(sample_sizes, areas, "sample_sizes", "the sampled areas", extra=True)

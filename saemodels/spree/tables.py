@@ -16,10 +16,11 @@ _TOTALS = frozenset(["total", "totals", "all", "sum"])
 
 def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False) -> pd.DataFrame:
     """A new frame of non-negative floats. ``gaps`` lets whole rows be missing."""
+    subject = what.replace("the ", "The ", 1)
     if not isinstance(table, pd.DataFrame):
         if not isinstance(table, Mapping) and np.ndim(table) != 2:
             raise TypeError(
-                f"{what} must be a DataFrame with a row for each area and a column for each "
+                f"{subject} must be a DataFrame with a row for each area and a column for each "
                 f"category, not {type(table).__name__}. For long data, use from_formula."
             )
         table = pd.DataFrame(table)
@@ -29,7 +30,7 @@ def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False)
     if table.isna().to_numpy().any() or any(t.kind not in "iuf" for t in table.dtypes):
         table = table[~(empty_rows(table) & is_missing(table.index.to_series()))]
     if not table.size:
-        raise ValueError(f"{what} is empty.")
+        raise ValueError(f"{subject} is empty.")
     rows = unique_labels(table.index, f"The index of {what}")
     columns = unique_labels(table.columns, f"The header of {what}")
     values = _numbers(table, what, rows)
@@ -48,9 +49,9 @@ def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False)
                 ),
                 strict=True,
             )
-            raise ValueError(f"{what} has {problem} cells: {few(cells)}. {remedy}.")
-    _refuse_totals(values, rows, f"{what} has a row")
-    _refuse_totals(values.T, columns, f"{what} has a column")
+            raise ValueError(f"{subject} has {problem} cells: {few(cells)}. {remedy}.")
+    _refuse_totals(values, rows, f"{subject} has a row")
+    _refuse_totals(values.T, columns, f"{subject} has a column")
     return pd.DataFrame(values, rows, columns)
 
 

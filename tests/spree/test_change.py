@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from saemodels import AreaEstimates, DataWarning
-from saemodels.base.change import change
+from saemodels import AreaEstimates, DataWarning, change
 from tests.spree.tables import build, example
 
 
@@ -57,7 +56,7 @@ def test_categories_join_by_label_and_rank_apart():
         table["difference"], (after.estimate - before.estimate).stack().reindex(table.index)
     )
     assert table["rank"].max() == 30
-    single = AreaEstimates(before.table.xs("c1", level=1))
+    single = AreaEstimates(before.summary_frame().xs("c1", level=1))
     assert_allclose(change(single, after, indicators="c1")["z"], table["z"].xs("c1", level=1))
     with pytest.raises(ValueError, match="Choose with indicators="):
         change(single, after)

@@ -36,7 +36,9 @@ def test_shuffling_changes_nothing_not_even_the_bootstrap(seed, structure, mixed
         build(d, **options).fit("iwls").get_prediction(reps=10, rng=1) for d in (DATA, data)
     )
     assert other.estimate.index.equals(data.census.index)
-    assert_frame_equal(other.table.reindex(one.table.index), one.table, rtol=1e-4)
+    assert_frame_equal(
+        other.summary_frame().reindex(one.summary_frame().index), one.summary_frame(), rtol=1e-4
+    )
 
 
 @given(st.integers(0, 1000), STRUCTURES, st.integers(2, 5), st.booleans())
@@ -181,6 +183,11 @@ def test_empty_areas_and_one_unit_samples_work():
     assert (table.loc["a2", "estimate"] == 0).all()
 
 
+def test_rounded_percentages_are_questioned():
+    with pytest.warns(DataWarning, match="as percentages do"):
+        build(DATA, survey=(100 * shares(DATA.survey)).round())
+
+
 def test_separation_is_reported():
     survey = DATA.survey.assign(c2=0)
     survey.loc[np.log(DATA.census["c2"] / DATA.census["none"]).iloc[:-1].idxmax(), "c2"] = 3
@@ -232,14 +239,19 @@ def test_from_formula_keeps_a_declared_order_and_refuses_bad_rows():
 def test_weights_give_kish_effects_and_clusters_of_copies_their_size():
     survey = units(DATA.survey).reset_index(drop=True)
     survey["w"] = np.random.default_rng(0).uniform(50, 150, len(survey))
-    options = {"formula": "count ~ area + category", "census": long(DATA.census)}
-    model = SPREEModel.from_formula(**options, survey=survey, weights="w")
+    options = {"formula": "count ~ area + category", "census": long(DATA.census), "weights": "w"}
+    model = SPREEModel.from_formula(**options, survey=survey.reindex(range(-1, len(survey))))
     kish = survey.groupby("area")["w"].agg(lambda w: len(w) * (w**2).sum() / w.sum() ** 2)
     table = survey.pivot_table("w", "area", "category", "sum", fill_value=0)
-    by_hand = SPREEModel(
-        model.census, table, sample_sizes=survey["area"].value_counts(), design_effects=kish
-    )
-    assert_allclose(model.fit("iwls").bse, by_hand.fit("iwls").bse)
+    sizes = survey["area"].value_counts()
+    by_hand = SPREEModel(model.census, table, sample_sizes=sizes, design_effects=kish)
+    assert_allclose(model.endog, by_hand.endog)
     copies = survey.loc[survey.index.repeat(3)].reset_index(names="psu")
-    clustered = SPREEModel.from_formula(**options, survey=copies, weights="w", clusters="psu")
-    assert_allclose(clustered.fit("iwls").bse, by_hand.fit("iwls").bse)
+    clustered = SPREEModel.from_formula(**options, survey=copies, clusters="psu")
+    # The design effects are estimates, from about 4,000 units.
+    for found in (model, clustered):
+        assert_allclose(found.fit("iwls").bse, by_hand.fit("iwls").bse, rtol=0.03)
+    with pytest.raises(ValueError, match="No area has two clusters"):
+        SPREEModel.from_formula(**options, survey=survey, clusters="area")
+    with pytest.raises(ValueError, match="one row for each unit"):
+        SPREEModel.from_formula(**options, survey=long(DATA.survey).assign(w=2))

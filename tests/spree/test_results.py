@@ -135,7 +135,9 @@ def test_a_variance_of_zero_is_flagged_and_not_trusted():
     plain = build(DATA, survey=fitted).fit()
     assert results.on_boundary and plain.on_boundary
     assert_allclose(results.predict(), plain.predict())
-    assert plain.get_prediction(exclude=only("departures"), **RUN).table["cv"].min() > 0.001
+    assert (
+        plain.get_prediction(exclude=only("departures"), **RUN).summary_frame()["cv"].min() > 0.001
+    )
 
 
 def test_groups_and_steps():
@@ -181,7 +183,10 @@ def test_saving_and_pickling(tmp_path, options, remove_data):
     results.save(tmp_path / "fit.sae", remove_data=remove_data)
     for copy in (sae.load(tmp_path / "fit.sae"), pickle.loads(pickle.dumps(results))):
         assert str(copy.summary()) == str(results.summary())
-        assert_frame_equal(copy.get_prediction(**RUN).table, results.get_prediction(**RUN).table)
+        assert_frame_equal(
+            copy.get_prediction(**RUN).summary_frame(),
+            results.get_prediction(**RUN).summary_frame(),
+        )
 
 
 @pytest.mark.parametrize(
@@ -227,6 +232,16 @@ def test_standard_errors_match_the_spread_of_beta():
     reported = np.sqrt(np.mean([fit.bse["beta"] ** 2 for fit in fits]))
     assert reported == pytest.approx(np.std([fit.beta for fit in fits]), rel=0.15)
     assert np.mean([fit.sigma2_u for fit in fits]) == pytest.approx(0.04, rel=0.15)
+
+
+def test_diagnostics_are_standard_under_the_model():
+    results = build(example(600, 3, sd=0.3), structure="gspree").fit()
+    for values in results._residuals()[1:]:
+        assert values.std() == pytest.approx(1, abs=0.06)
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    figure = RESULTS.plot_diagnostics()
+    assert len(figure.axes) == 4
+    pyplot.close(figure)
 
 
 def test_small_study_of_the_mspe():

@@ -57,8 +57,11 @@ def honest_and_classic(base, sd, structure, populations, reps, rng):
         margins["col_margins"] = Margins(data.columns, error="none")
         results = build(data, structure=structure, **margins).fit()
         variances.append(results.sigma2_u)
-        honest.add(results.get_prediction(reps=reps, rng=rng), data.truth)
-        classic.add(results.get_prediction(reps=reps, rng=rng, exclude="departures"), data.truth)
+        honest.add(results.get_prediction(reps=reps, rng=rng, progress=False), data.truth)
+        classic.add(
+            results.get_prediction(reps=reps, rng=rng, progress=False, exclude="departures"),
+            data.truth,
+        )
     return {
         "estimated sd": np.sqrt(np.mean(variances)),
         "MSE ratio": honest.ratio,
@@ -77,7 +80,7 @@ def mixed_gain(base, sd, populations, reps, rng):
         options = {"structure": "gspree", "col_margins": margins}
         with warnings.catch_warnings(action="ignore", category=BoundaryWarning):
             results = build(data, mixed=True, **options).fit()
-        estimates = results.get_prediction(proportions=True, reps=reps, rng=rng)
+        estimates = results.get_prediction(proportions=True, reps=reps, rng=rng, progress=False)
         mixed.add(estimates, truth)
         plain.append(np.ravel(build(data, **options).fit().predict(proportions=True) - truth) ** 2)
         direct.append((estimates.summary_frame()["direct"].to_numpy() - np.ravel(truth)) ** 2)
@@ -99,7 +102,7 @@ def clustered(base, populations, reps, rng, deff=3, told=True, method="ml", **op
         with warnings.catch_warnings(action="ignore", category=BoundaryWarning):
             results = model.fit(method)
         estimates = results.get_prediction(
-            proportions=True, interval="bootstrap", reps=reps, rng=rng
+            proportions=True, interval="bootstrap", reps=reps, rng=rng, progress=False
         )
         tally.add(estimates, shares(data.truth))
     return {"MSE ratio": tally.ratio, "coverage": tally.coverage}

@@ -33,7 +33,9 @@ def update(ebp, later, size, **options):
         ebp,
         survey=later.survey,
         weights="person_weight",
+        strata="stratum",
         clusters="cluster",
+        fpc=["stratum_clusters", "cluster_households"],
         bands=BANDS,
         population_weights="members",
         row_margins=Margins(rows, variance=(0.03 * rows) ** 2),
@@ -63,11 +65,18 @@ def one_country(seed, reps, **size):
         proportions=True, exclude="departures", **run
     )
     tables["EBP-MSPREE, counts"] = main.get_prediction(**run)
+    first = ebp.get_prediction(indicators=BANDS, population_weights="members", **run)
+    changes = sae.change(first, tables["EBP-MSPREE"])
     tables = {name: estimates.summary_frame() for name, estimates in tables.items()}
     tables["direct"] = tables["EBP-MSPREE"][["direct"]].rename(columns={"direct": "estimate"})
     for name, table in tables.items():
         truth = counts if name.endswith("counts") else shares(counts)
         table["truth"], table["sampled"] = truth.stack(), tables["EBP-MSPREE"]["in_sample"]
+    tables["change, taken as independent"] = changes.assign(
+        estimate=changes["difference"],
+        mspe=changes["se"] ** 2,
+        truth=(shares(counts) - shares(country.truth[STATUS])).stack(),
+    )
     margins = {
         "fixed": update(ebp, later, country.areas["population"]),
         "dynamic": main,
