@@ -25,7 +25,12 @@ class SelectionPredictor(AreaPredictor):
     def __init__(
         self, best: FayHerriotResults, full: FayHerriot, exog: Any, backtransform: str
     ) -> None:
-        endog = full._data()
+        endog, width = full._data(), len(full.exog_names)
+        if len(endog) < width + 3:
+            raise ValueError(
+                f"The MSPE after selection needs {width + 3} sampled areas for the full model's "
+                f"{width} coefficients, and there are {len(endog)}. Start from fewer covariates."
+            )
         # Named REML, its MSPE is g1 + g2 + 2 g3, and nothing is taken off for amrl's upward bias.
         fit = dataclasses.replace(full._estimate(endog, "amrl"), method="reml")
         self.full = AreaPredictor(full, fit, full.predict_areas(fit, endog), exog, backtransform)

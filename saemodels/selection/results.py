@@ -18,6 +18,7 @@ from saemodels.base.options import check_alpha, check_count, choose
 from saemodels.base.prediction import Prediction, Request
 from saemodels.base.steps import read_steps
 from saemodels.base.summary import Summary, facts_table, frame_table
+from saemodels.reporting.model_plots import score_plot
 from saemodels.selection import families
 from saemodels.selection.checks import area_effect_test
 from saemodels.selection.fence import Fence
@@ -241,6 +242,20 @@ class SelectionResults:
         )
         estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
         return estimates
+
+    def plot_scores(self, *, ax: Any = None) -> Any:
+        """Each candidate's score against its number of coefficients.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        ranking = self._ranking
+        return score_plot(ranking.widths, ranking.scores, 0, self.settings["criterion"], ax)
 
     def _facts(self) -> dict[str, Any]:
         model, settings = self.model, self.settings

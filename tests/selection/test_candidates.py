@@ -258,6 +258,15 @@ def test_summary_keeps_labels_as_text_and_shortens_long_ones():
     assert "Steps" in summary.as_latex()
 
 
+def test_the_plot_shows_every_score():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    selection = select(model_of(make_areas()))
+    figure = selection.plot_scores()
+    points = figure.axes[0].collections[0].get_offsets()
+    np.testing.assert_allclose(points, selection.table[["coefficients", "delta"]])
+    pyplot.close(figure)
+
+
 def test_variance_inflation():
     areas = make_areas()
     areas["x2"] += areas.x1 + (areas.g == "west")

@@ -91,3 +91,9 @@ def test_only_the_chosen_model_warns_of_a_variance_of_zero():
         selection.summary()
     assert len(caught) == 1
     assert selection.full.on_boundary
+
+
+def test_too_few_areas_for_the_mspe():
+    with pytest.raises(ValueError, match="needs 9 sampled areas"):
+        select(model_of(make_areas(8)), area_effect="drop").get_prediction()
+    assert (select(model_of(make_areas(9)), area_effect="drop").get_prediction().mspe > 0).all()
