@@ -145,6 +145,11 @@ class Likelihood:
         own = weights.sum() + self.areas @ (n - 1)
         return 2 * np.linalg.inv([[weights @ n**2, mixed], [mixed, own]])
 
+    def ratio_variance(self, ratio: float) -> float:
+        """The asymptotic variance of the estimate of sigma2_u / sigma2_e."""
+        contrast = np.array([1, -ratio])
+        return float(contrast @ self.variance_covariance(ratio, 1) @ contrast)
+
     def ml_bias(self, sigma2_u: float, sigma2_e: float) -> Floats:
         """The first-order bias of the ML estimates of (sigma2_u, sigma2_e)."""
         weights = self._weights(np.array([sigma2_u / sigma2_e]))[0]

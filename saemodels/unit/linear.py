@@ -78,8 +78,7 @@ def prasad_rao(means: Means, regression: Regression, fit: UnitFit, ml: bool) -> 
     gamma = regression.gamma(ratio)[0]
     g1 = sigma2_e * means.leading(ratio, gamma[None])[0]
     g2 = means.g2(regression, gamma, regression.covariance(sigma2_u, sigma2_e))
-    contrast = np.array([1, -ratio[0]])
-    ratio_var = contrast @ regression.likelihood.variance_covariance(sigma2_u, sigma2_e) @ contrast
+    ratio_var = regression.likelihood.ratio_variance(ratio[0])
     g3 = squares @ means.padded(sigma2_e * ratio_var * n * (1 - gamma) ** 3, 0.0)
     bias = np.zeros(len(g1))
     if ml:

@@ -10,6 +10,10 @@ from saemodels.unit.linear import Means
 from saemodels.unit.records import Fits, UnitFit
 from saemodels.unit.regression import Regression
 
+# The real fit's ratio has its floor. Replicates are drawn from there and must be free to fall
+# below it, or its uncertainty would not show; but at 0 their pivots would explode.
+_REPLICATE_FLOOR = 0.25
+
 
 class PivotScale:
     """Rates on the arcsine scale and amounts on the model's, over the error of the domain's mean.
@@ -37,6 +41,15 @@ class PivotScale:
     def _gamma(self, ratio: Floats) -> Floats:
         return self.regression.gamma(ratio) * self.conditional
 
+    def degrees_of_freedom(self, fit: UnitFit) -> float:
+        """Satterthwaite's, for the domain whose MSPE the variances' estimates leave least sure."""
+        ratio = fit.sigma2_u / fit.sigma2_e
+        ratios = ratio * np.array([1, 1 + 1e-6])
+        leading = self.means.leading(ratios, self._gamma(ratios)) + self.g2
+        slope = (leading[1] - leading[0]) / np.where(leading[0] > 0, 1e-6 * ratio * leading[0], 1)
+        variance = self.regression.likelihood.ratio_variance(ratio)
+        return 2 / max(variance * slope.max() ** 2, 2 / self.regression.likelihood.nobs)
+
     def forward(self, values: Floats) -> Floats:
         linked = values.copy()
         for link, columns in self.links:
@@ -51,7 +64,8 @@ class PivotScale:
         return values
 
     def working(self, estimate: Floats, truth: Floats | None, fits: Fits) -> WorkingScale:
-        ratio = np.maximum(fits.sigma2_u / fits.sigma2_e, self.regression.least_ratio)
+        least = self.regression.least_ratio * (1 if truth is None else _REPLICATE_FLOOR)
+        ratio = np.maximum(fits.sigma2_u / fits.sigma2_e, least)
         leading = self.means.leading(ratio, self._gamma(ratio)) + self.g2
         # A domain that was sampled in full has no error to scale.
         spread = np.sqrt(np.where(leading > 0, leading, 1))[..., None]

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 CENSUS_HOOKS = ("predict_area", *DRAW_HOOKS)
 ALL_HOOKS = (*FIT_HOOKS, "simulate_effects", *CENSUS_HOOKS)
 _NOISE_STREAM = 4
+_FEW_DF = 10
 _BLOCK_VALUES = 2**19
 
 
@@ -245,6 +246,13 @@ class UnitPredictor(Predictor):
             self.report.note(
                 f"sigma2_u is within a standard error of 0. So as not to be over-confident, MSPE "
                 f"and intervals take it as that standard error, {fit.sigma2_u:.4g}."
+            )
+        scale = self._pivot_scale
+        if scale is not None and (df := scale.degrees_of_freedom(fit)) < _FEW_DF:
+            self.report.note(
+                f"The survey tells little about sigma2_u: some MSPEs rest on about {df:.0f} "
+                'degrees of freedom. Normal intervals are then too short, and "bootstrap" ones '
+                "do better."
             )
         return fit
 

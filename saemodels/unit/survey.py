@@ -22,7 +22,7 @@ FIT_HOOKS = ("estimate_variance", "estimate")
 DRAW_HOOKS = ("simulate", "evaluate")
 _STREAM = 0
 _BLOCK_VALUES = 2**20
-_MOST_IN_BLOCK = 50
+_MOST_IN_BLOCK = 100
 
 
 class Survey:

@@ -33,6 +33,7 @@ class Setting:
     model: dict = field(default_factory=lambda: {"transform": "log", "unit_id": "id"})
     request: dict = field(default_factory=dict)
     reps: int = 200
+    runs: int = 200
 
 
 def units(setting, areas, size, rng):
@@ -74,14 +75,14 @@ def true_values(population, setting):
     return np.column_stack([values[name] for name in setting.indicators])
 
 
-def simulate(setting, runs, seed=1):
+def simulate(setting, seed=1):
     """By indicator and kind of area: estimated over true MSPE, coverage, and the root MSPE."""
     rng, count = np.random.default_rng(seed), setting.sampled + setting.unsampled
     census = units(setting, count, setting.size, rng)
     others = units(setting, setting.sampled, setting.sample, rng)
     chosen = (census.area < setting.sampled) & (census.id % setting.size < setting.sample)
     outcomes = []
-    for _ in range(runs):
+    for _ in range(setting.runs):
         effects = rng.normal(0, setting.sigma_u, count)
         population = with_income(census, setting, effects, rng)
         survey = with_income(others, setting, effects, rng) if setting.apart else population[chosen]
@@ -112,11 +113,13 @@ LOG = {"transform": "log"}
 DESIGN = {
     "Linked sample": Setting(),
     "Census EB, survey apart": Setting(model=LOG, apart=True),
-    "Census EB, survey a fifth of the census": Setting(model=LOG),
-    "ELL": Setting(model=LOG, apart=True, request={"estimator": "ell"}),
+    "Census EB, survey a fifth of the census": Setting(model=LOG, runs=50),
+    "ELL": Setting(model=LOG, apart=True, request={"estimator": "ell"}, runs=50),
 }
-SMALL = Setting(40, 10, 100, 10, 0.2, apart=True, indicators=("headcount",), model=LOG, reps=100)
-FEW = replace(SMALL, sampled=12, unsampled=4, size=200, sample=5, sigma_u=0.25)
+SMALL = Setting(
+    40, 10, 100, 10, 0.2, apart=True, indicators=("headcount",), model=LOG, reps=100, runs=100
+)
+FEW = replace(SMALL, sampled=12, unsampled=4, size=200, sample=5, sigma_u=0.25, runs=300)
 LINEAR = replace(FEW, linear=True, indicators=("mean",), model={"unit_id": "id"}, apart=False)
 VARIATIONS = {
     "Survey weights": replace(SMALL, model=LOG | {"weights": "weight"}),
@@ -136,11 +139,11 @@ VARIATIONS = {
 }
 
 
-def print_table(settings, runs):
+def print_table(settings):
     print("| Setting | Indicator | Areas | Root MSPE | MSPE ratio | Normal, % | Bootstrap, % |")
     print("|---|---|---|--:|--:|--:|--:|")
     for name, setting in settings.items():
-        for (indicator, kind), row in simulate(setting, runs).iterrows():
+        for (indicator, kind), row in simulate(setting).iterrows():
             figures = f"{row.rmspe:.3g} | {row.ratio:.2f} | {100 * row.normal:.1f}"
             figures += f" | {100 * row.bootstrap:.1f}"
             print(f"| {name} | {indicator} | {kind} | {figures} |", flush=True)
@@ -150,4 +153,4 @@ def print_table(settings, runs):
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or ("design", "variations"):
-        print_table({"design": DESIGN, "variations": VARIATIONS}[part], 300)
+        print_table({"design": DESIGN, "variations": VARIATIONS}[part])

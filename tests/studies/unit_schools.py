@@ -36,5 +36,5 @@ def simulate(runs, seed=1):
 
 if __name__ == "__main__":
     print("| Estimator | Counties | Root mean squared error | Coverage, % |\n|---|---|--:|--:|")
-    for (estimator, areas), row in simulate(500).iterrows():
+    for (estimator, areas), row in simulate(200).iterrows():
         print(f"| {estimator} | {areas} | {row.rmse:.1f} | {100 * row.coverage:.1f} |")

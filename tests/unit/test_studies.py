@@ -16,7 +16,7 @@ COMBINED = {"transform": "log", "weights": "weight"}
 )
 def test_mspe_and_coverage(setting):
     # 30 runs leave a standard error of up to 8% in a ratio, and of 1 point in coverage.
-    table = unit_mspe.simulate(setting, 30)
+    table = unit_mspe.simulate(replace(setting, runs=30))
     assert table.ratio.between(0.75, 1.3).all()
     assert table.normal.between(0.92, 0.98).all()
     assert table.bootstrap.between(0.92, 0.98).all()
