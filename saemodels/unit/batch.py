@@ -58,7 +58,7 @@ def arrange(
     """
     table = tables[0] if len(tables) == 1 else np.concatenate(tables)
     first = FIXED_COLUMNS + len(names)
-    centre = np.einsum("np,p->n", table[:, first:], params)
+    centre = np.einsum("np,p->n", table[:, first:], params[: table.shape[1] - first])
     domain = table[:, DOMAIN].astype(np.intp)
     domain -= domain.min()
     starts = np.append(0, np.cumsum(np.bincount(domain)))

@@ -120,6 +120,9 @@ class _Scan:
         if reading.weights is not None:
             weights = complete_column(frame, reading.weights, what, weights=True)
         columns = {name: complete_column(frame, name, what) for name in reading.columns}
+        self.model.check_census(columns)
+        if (size := self.model.unit_size) is not None:
+            weights = columns[size] if weights is None else weights * columns[size]
         if reading.check is not None:
             reading.check(columns, what)
         unobserved = weights

@@ -133,13 +133,29 @@ class Task:
             if self.surveys.values is not None:
                 values[known] = self.surveys.values[number, domain.link[known]]
             found.append(job.model.evaluate(values, units, job.indicators))
-        return _checked(found, job.indicators, "evaluate")
+        truth = _checked(found, job.indicators, "evaluate")
+        ratios = np.array([m.ratio_of is not None for m in job.indicators.members for _ in m.names])
+        return np.where(ratios & np.isnan(truth), job.indicators.each("bounds")[:, 0], truth)
 
     def _predict_by_hook(self, domain: Batch, rng: np.random.Generator) -> Floats:
+        """Ratios are predicted as their numerators over their denominators, which come last."""
+        members = self.job.indicators.members
+        above = [m.ratio_of[0] if m.ratio_of else m for m in members]
+        below = [m.ratio_of[1] for m in members if m.ratio_of]
+        found = self._predict_parts(domain, Indicators((*above, *below)), rng)
+        ratios = np.flatnonzero([m.ratio_of is not None for m in members for _ in m.names])
+        found, denominators = np.split(found, [len(self.job.indicators.names)], axis=1)
+        with np.errstate(invalid="ignore"):
+            found[:, ratios] /= denominators
+        return found
+
+    def _predict_parts(
+        self, domain: Batch, indicators: Indicators, rng: np.random.Generator
+    ) -> Floats:
         """The hook predicts one area's unobserved units; other domains are put together."""
         job, model, units = self.job, self.job.model, self._for_hooks(domain)
         assert model is not None
-        indicators, known, weighted = job.indicators, domain.link >= 0, units.weights > 0
+        known, weighted = domain.link >= 0, units.weights > 0
         parts = []
         for area in np.unique(units.area[~known & weighted]):
             own = units._take((units.area == area) & ~known)

@@ -35,23 +35,35 @@ class Direct:
             return self.indicators.by_area(
                 values, self.domain, self.count, units.weights, units.columns
             )
-        order = np.argsort(self.domain, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(self.domain[order])) + 1):
+        for rows in self._domains():
             if self.model is not None and units.weights[rows].any():
                 own = units._take(rows)
                 estimates = [self.model.evaluate(x[rows], own, self.indicators) for x in values]
                 found[:, self.domain[rows[0]]] = np.reshape(estimates, (len(values), -1))
         return found
 
+    def _domains(self) -> list[Ints]:
+        order = np.argsort(self.domain, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.domain[order])) + 1)
+
+    def _influence(self, values: Floats) -> Floats:
+        units = self.units
+        if self.model is None:
+            return self.indicators.influence(values, self.domain, units.weights, units.columns)
+        found = np.zeros((len(units), len(self.indicators.names)))
+        for rows in self._domains():
+            if units.weights[rows].any():
+                own = self.model.influence(values[rows], units._take(rows), self.indicators)
+                found[rows] = own - np.average(own, axis=0, weights=units.weights[rows])
+        return found
+
     def errors(self, values: Floats) -> Floats:
         """Linearised standard errors of one survey, as if units were drawn with replacement."""
         found = np.full((self.count, len(self.indicators.names)), np.nan)
-        if self.model is not None or not len(self.rows):
+        if not len(self.rows):
             return found
         weights, domain = self.units.weights, self.domain
-        influence = self.indicators.influence(
-            values[self.rows], domain, weights, self.units.columns
-        )
+        influence = self._influence(values[self.rows])
         n, totals = (np.bincount(domain, x, self.count) for x in (weights > 0, weights))
         several = n > 1
         for position, linearised in enumerate(influence.T):

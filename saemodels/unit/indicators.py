@@ -74,6 +74,9 @@ class Indicator(CarriesCode):
     #: Whether the indicator is in the units of the response, and has its range.
     in_units = False
     additive = False
+    #: An additive numerator and denominator, which a model's own ``predict_area`` is asked for
+    #: instead. Where a simulated population's ratio is undefined, it counts as the lower bound.
+    ratio_of: "tuple[Indicator, Indicator] | None" = None
     bounds = _ANY
     names: tuple[Any, ...]
 

@@ -100,9 +100,9 @@ def check_evaluate(model: "NestedErrorEBP") -> None:
         )
 
 
-def check_identified(regression: Regression) -> None:
+def check_identified(regression: Regression, grouped_rows: bool) -> None:
     """Refuse a design that cannot tell the two variances apart."""
-    if regression.counts.max() < 2:
+    if regression.counts.max() < 2 and not grouped_rows:
         raise ValueError(
             "Every area has one unit, so area effects cannot be told from unit errors. "
             "Check area=, or use FayHerriot for data by area."

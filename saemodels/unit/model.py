@@ -109,6 +109,10 @@ class NestedErrorEBP(RegressionModel):
     #: Further numeric columns that the hooks find in ``units.columns``.
     survey_columns: Sequence[str] = ()
     census_columns: Sequence[str] = ()
+    #: One of both lists: how many units a row stands for. It multiplies the row's weight.
+    unit_size: str | None = None
+    #: Whether a `predict_area` of your own simulates, so that ``draws`` has a meaning.
+    uses_draws = True
 
     def __init__(
         self,
@@ -148,7 +152,7 @@ class NestedErrorEBP(RegressionModel):
 
     def _read_population(self, announce: bool) -> None:
         check_rank(self.exog, self.exog_names, "sampled units")
-        intake.check_identified(self._survey.regression)
+        intake.check_identified(self._survey.regression, self.unit_size is not None)
         if self.population_means is not None:
             self.linear_columns = covariates.linear_columns(self)
             self._layout, self.population_means = read_means(
@@ -194,7 +198,8 @@ class NestedErrorEBP(RegressionModel):
         method = self._method(method)
         fit = self.estimate(self.observed.copy(), method)
         intake.check_fit(self, fit)
-        if fit.sigma2_u == 0:
+        fit = self.review(fit)
+        if np.ndim(fit.sigma2_u) == 0 and fit.sigma2_u == 0:
             warn(
                 "The variance of the area effects is estimated as 0, so the estimates are the "
                 "regression's alone.",
@@ -227,6 +232,14 @@ class NestedErrorEBP(RegressionModel):
     def observed(self) -> Floats:
         """Hook: the real survey's values, as `estimate` takes and `simulate` returns them."""
         return self.endog
+
+    def check_census(self, columns: Mapping[str, Floats]) -> None:
+        """Hook: refuse values of the ``census_columns``, for each piece of a census that is read.
+
+        Parameters
+        ----------
+        columns : mapping of str to ndarray
+        """
 
     def estimate_variance(self, endog: Floats, method: str) -> tuple[float, float]:
         """Hook: the two variances, for the data and for each replicate.
@@ -281,6 +294,19 @@ class NestedErrorEBP(RegressionModel):
             transform=transform,
         )
 
+    def review(self, fit: UnitFit) -> UnitFit:
+        """Hook: judge the fit of the real data, and never a replicate's. Raise, or add ``notes``.
+
+        Parameters
+        ----------
+        fit : UnitFit
+
+        Returns
+        -------
+        UnitFit
+        """
+        return fit
+
     def simulate_effects(self, fit: UnitFit, count: int, rng: np.random.Generator) -> Floats:
         """Hook: draw the true effects of all areas, for one replicate.
 
@@ -334,6 +360,21 @@ class NestedErrorEBP(RegressionModel):
         """
         return indicators.evaluate(values, units.weights, units.columns)
 
+    def influence(self, values: Floats, units: Units, indicators: Indicators) -> Floats:
+        """Hook: the linearised values of your own `evaluate`, for direct standard errors.
+
+        Parameters
+        ----------
+        values, units, indicators
+            One area's or group's sample, as in `evaluate`.
+
+        Returns
+        -------
+        ndarray, shape (units, names)
+            To first order, the direct estimate errs by their weighted mean. NaN by default.
+        """
+        return np.full((len(units), len(indicators.names)), np.nan)
+
     def predict_area(
         self,
         fit: UnitFit,
@@ -374,7 +415,8 @@ class NestedErrorEBP(RegressionModel):
     @cached_property
     def _units(self) -> Units:
         columns = {k: complete_column(self.survey, k, "the survey") for k in self.survey_columns}
-        return Units(self.exog, self.area_codes, self.weights, columns)
+        weights = self.weights if self.unit_size is None else self.weights * columns[self.unit_size]
+        return Units(self.exog, self.area_codes, weights, columns)
 
     @cached_property
     def _survey(self) -> Survey:

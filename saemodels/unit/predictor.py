@@ -69,7 +69,8 @@ class UnitPredictor(Predictor):
         self.hooked = bool(self.model._changed(*CENSUS_HOOKS))
         only_mean = [type(m) for m in self.indicators.members] == [type(SHORTHANDS["mean"])]
         self.linear = only_mean and isinstance(self.fit.transform, Identity) and not self.hooked
-        self.random = bool(self.model._changed("predict_area")) or not self.indicators.exact.all()
+        own = self.model._changed("predict_area")
+        self.random = self.model.uses_draws if own else not self.indicators.exact.all()
         self.area_data = self.model.population_means
         self._columns = list(dict.fromkeys([*self.indicators.columns, *self.model.census_columns]))
         self._point: Draws | None = None
@@ -79,6 +80,7 @@ class UnitPredictor(Predictor):
         request, settings = self.request, self.report.settings
         self.report.notes += self.fit.notes
         settings["estimator"] = request.estimator
+        self.report.notes += self.fit.notes
         for member in self.indicators.members:
             if hasattr(member, "power"):
                 settings["poverty_line"] = member.lines[0]
@@ -218,7 +220,7 @@ class UnitPredictor(Predictor):
                 self.report.columns["mc_se"] = error[0]
         direct, errors = self._direct, None
         if direct is not None:
-            errors = direct.errors(model.endog)[None]
+            errors = direct.errors(model.observed)[None]
         return Draws(
             estimate,
             direct=None if direct is None else direct(model.observed[None]),

@@ -64,11 +64,16 @@ class UnitFit:
         Its floats count as parameters, and are shown in the summary.
     notes : tuple of str
         Cautions about this fit, which are warned of and shown with the results.
+
+    Notes
+    -----
+    With several responses, ``params`` are those of the model's ``param_names`` and begin with one
+    set for the design, ``sigma2_u`` is a Series, and the effects have a column for each response.
     """
 
     params: Floats
     cov_params: Floats
-    sigma2_u: float
+    sigma2_u: Any
     effects: Floats
     effect_var: Floats
     sigma2_e: float = np.nan

@@ -66,11 +66,12 @@ class NestedErrorResults(RegressionResults):
 
     def __init__(self, model: "NestedErrorEBP", fit: UnitFit, method: str) -> None:
         self.model, self.fit, self.method = model, fit, method
-        self.sigma2_u, self.sigma2_e = float(fit.sigma2_u), float(fit.sigma2_e)
+        self.sigma2_u = fit.sigma2_u.copy() if np.ndim(fit.sigma2_u) else float(fit.sigma2_u)
+        self.sigma2_e = float(fit.sigma2_e)
         self.llf, self.llf_restricted = float(fit.llf), float(fit.llf_restricted)
         self.converged, self.nobs, self.transform = bool(fit.converged), model.nobs, fit.transform
         others = np.isfinite(self.sigma2_e), is_free(model.transform), len(self._extra_numbers)
-        self.k_params = len(fit.params) + 1 + sum(map(int, others))
+        self.k_params = len(fit.params) + np.size(fit.sigma2_u) + sum(map(int, others))
         self.kept: dict[str, Any] = {}
 
     def __getattr__(self, name: str) -> Any:
@@ -195,6 +196,9 @@ class NestedErrorResults(RegressionResults):
 
     def _by_area(self, sampled: Floats, unsampled: float, name: str) -> pd.Series:
         """The population's areas in its order, and then the survey's others."""
+        if sampled.ndim == 2:
+            named = zip(self.sigma2_u.index, sampled.T, strict=True)
+            return pd.concat([self._by_area(x, unsampled, key) for key, x in named], axis=1)
         layout, areas = self.model._layout, self.model.areas
         if layout is None:
             return pd.Series(sampled, areas, name=name, copy=True)
@@ -211,8 +215,8 @@ class NestedErrorResults(RegressionResults):
     @property
     def shrinkage(self) -> pd.Series:
         """Each area's weight on the regression, which is 1 if it is unsampled."""
-        variance = self.fit.effect_var
-        shrinkage = variance / self.sigma2_u if self.sigma2_u else np.ones(len(variance))
+        variance, prior = self.fit.effect_var, np.asarray(self.sigma2_u)
+        shrinkage = np.divide(variance, prior, out=np.ones(variance.shape), where=prior > 0)
         return self._by_area(shrinkage, 1, "shrinkage")
 
     @property
@@ -303,7 +307,11 @@ class NestedErrorResults(RegressionResults):
             "Sampled areas": len(model.areas),
             "Unsampled areas": unsampled,
             "Converged": self.converged,
-            "sigma2_u": self.sigma2_u,
+            **(
+                self.sigma2_u.add_prefix("sigma2_u ")
+                if np.ndim(self.sigma2_u)
+                else {"sigma2_u": self.sigma2_u}
+            ),
             "sigma2_e": self.sigma2_e,
             **self._extra_numbers,
             "Log-Likelihood": self.llf,

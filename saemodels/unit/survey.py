@@ -34,7 +34,8 @@ class Survey:
         ordered = endog[self.order]
         if (ordered[1:] == ordered[:-1]).any():
             mixed = np.einsum("np,p->n", units.exog, np.sqrt(np.arange(2, units.exog.shape[1] + 2)))
-            self.order = np.lexsort((units.weights, mixed, endog, units.area))
+            keys = (*units.columns.values(), units.weights, mixed, endog, units.area)
+            self.order = np.lexsort(keys)
         self.places = np.empty_like(self.order)
         self.places[self.order] = np.arange(len(endog))
         self.exog, self.counts = units.exog[self.order], np.bincount(units.area)
@@ -105,7 +106,7 @@ class Bootstrap:
     singles: bool
 
     def blocks(self) -> Iterator[Replicates]:
-        width = len(self.fit.params)
+        width = self.model.exog.shape[1]
         values = max(self.model.nobs, width * max(width, len(self.model.areas)) // 4)
         looped = self.singles or self.model._changed(*FIT_HOOKS)
         size = int(np.clip(_BLOCK_VALUES // values, 1, _MOST_IN_BLOCK))
@@ -136,8 +137,9 @@ class Bootstrap:
         looped = self.singles or model._changed(*FIT_HOOKS, "simulate")
         free = is_free(model.transform)
         if model._changed("simulate"):
-            units = model._units
+            units = model._units._take(survey.order)
             values = np.array([model.simulate(fit, units, u[units.area], rng) for u in effects])
+            values = values[:, survey.places]
         else:
             scaled = self._scaled(effects, rng)
             if looped or free or self.direct or len(self.rows):
