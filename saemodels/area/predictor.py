@@ -18,14 +18,16 @@ from saemodels.area.scales import user_mspe
 from saemodels.area.variance import ADJUSTED
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
-from saemodels.base.messages import few
+from saemodels.base.messages import count, few
 from saemodels.base.options import choose
 from saemodels.base.pipeline import Pipeline, order_statistic, pivot_quantiles
 from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
-from saemodels.base.transforms import Identity, Log
+from saemodels.base.transforms import Arcsine, Identity, Log
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot
+
+_SMALL_SAMPLE = 10
 
 
 class AreaPredictor(Predictor):
@@ -40,6 +42,7 @@ class AreaPredictor(Predictor):
         prediction: AreaPrediction,
         exog: Any,
         backtransform: str,
+        bootstrap: str,
     ) -> None:
         super().__init__()
         self.model, self.fit, self.prediction = model, fit, prediction
@@ -63,11 +66,28 @@ class AreaPredictor(Predictor):
             )
         if not isinstance(self.transform, Identity):
             self.report.settings["backtransform"] = self.backtransform
+        self.binomial = self._read_bootstrap(bootstrap)
         self.default_bootstrap = model.default_bootstrap
         self.report.notes += fit.notes
         if not prediction.variance.all():
             self.report.note("The variance of the area effects is 0, so the MSPE may be too small.")
         self._model_mspe: dict[str, Floats] = {}
+
+    def _read_bootstrap(self, bootstrap: str) -> bool:
+        """Whether the replicates' direct estimates are binomial."""
+        bootstrap = choose("bootstrap", bootstrap, ("auto", "parametric", "binomial"))
+        if not isinstance(self.transform, Arcsine):
+            if bootstrap == "binomial":
+                raise ValueError('bootstrap="binomial" is for rates under transform="arcsine".')
+            return False
+        small = int((0.25 / self.model.sampling_var < _SMALL_SAMPLE).sum())
+        if small:
+            self.report.note(
+                f"The effective sample size is under {_SMALL_SAMPLE} in {count(small, 'area')}. "
+                "The normal model is rough there, and limited translation makes intervals cover "
+                "too little."
+            )
+        return bootstrap == "binomial" or (bootstrap == "auto" and small > 0)
 
     def _with_new_areas(self, known: AreaPrediction) -> AreaPrediction:
         model = self.model
@@ -149,10 +169,14 @@ class AreaPredictor(Predictor):
         )
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
-        for block in refits(self.model, self.fit, run, 0):
+        if isinstance(self.transform, Arcsine):
+            self.report.settings["bootstrap"] = "binomial" if self.binomial else "parametric"
+        for block in refits(self.model, self.fit, run, 0, binomial=self.binomial):
             estimate = self._estimate(block.mean, block.variance, block.sigma2_u, block.cov_params)
             truth, survey = self._inverse(block.truth), None
-            if direct:
+            if direct and self.binomial:
+                survey = self._pick(self._inverse(spread_out(block.endog, self.model.in_sample)))
+            elif direct:
                 # Linear in the error, because a survey is unbiased on the user's scale.
                 error = spread_out(block.endog, self.model.in_sample) - block.truth
                 survey = self._pick(truth + self.transform.slope(block.truth) * error)

@@ -1,7 +1,7 @@
 """Bootstrap refits on the model's scale: in blocks, or one by one through a subclass's hooks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,28 +51,43 @@ def pivot_spread(model: "FayHerriot", fit: AreaFit, prediction: AreaPrediction) 
     return np.sqrt(prediction.variance + g2)
 
 
-def refits(model: "FayHerriot", fit: AreaFit, run: Run, *key: int) -> Iterator[Refits]:
-    """Simulate from a fit and refit, ``run.reps`` times. Both paths take the same draws."""
+def binomial_endog(model: "FayHerriot", truth: Floats, rng: np.random.Generator) -> Floats:
+    """Arcsines of rates observed in the effective sample sizes, which can be exactly 0 or 1."""
+    order = np.argsort(model._sampled_order)
+    rates = model.transform.inverse(truth[..., model.in_sample])[..., order]
+    # Rounding up or down at random keeps each sample size on average.
+    trials = np.maximum(0.25 / model.sampling_var[order] + rng.random(rates.shape), 1).astype(int)
+    return model.transform.forward(rng.binomial(trials, rates) / trials)[..., model._sampled_order]
+
+
+def refits(
+    model: "FayHerriot", fit: AreaFit, run: Run, *key: int, binomial: bool = False
+) -> Iterator[Refits]:
+    """Simulate from a fit and refit, ``run.reps`` times. Both paths take the same normal draws."""
     block = max(1, _BLOCK_VALUES // len(model.areas))
     streams = run.blocks(min(block, _STREAM_REPS))
     if changed_hooks(model):
         return run.map(
-            lambda stream: _through_hooks(model, fit, run.stream(*key, stream[0]), stream[1]),
+            lambda stream: _through_hooks(
+                model, fit, run.stream(*key, stream[0]), stream[1], binomial
+            ),
             streams,
             prefer="processes",
         )
-    batch = _Batch(model, fit)
+    batch = _Batch(model, fit, binomial)
     together = max(1, block // _STREAM_REPS)
     tasks = [streams[start : start + together] for start in range(0, len(streams), together)]
     return run.map(lambda task: batch([(run.stream(*key, n), reps) for n, reps in task]), tasks)
 
 
 def _through_hooks(
-    model: "FayHerriot", fit: AreaFit, rng: np.random.Generator, reps: int
+    model: "FayHerriot", fit: AreaFit, rng: np.random.Generator, reps: int, binomial: bool
 ) -> Refits:
     replicates = []
     for _ in range(reps):
         draw = model.simulate(fit, rng)
+        if binomial:
+            draw = replace(draw, endog=binomial_endog(model, draw.truth, rng))
         replica = model if draw.area_exog is None else model._with_exog(draw.area_exog)
         refit = replica._estimate(draw.endog.copy(), fit.method)
         prediction = replica.predict_areas(refit, draw.endog.copy())
@@ -94,8 +109,8 @@ def _through_hooks(
 class _Batch:
     """The default hooks, for many replicates at once."""
 
-    def __init__(self, model: "FayHerriot", fit: AreaFit) -> None:
-        self.model, self.fit = model, fit
+    def __init__(self, model: "FayHerriot", fit: AreaFit, binomial: bool) -> None:
+        self.model, self.fit, self.binomial = model, fit, binomial
         self.estimator = None if model.fixed else model._estimator(fit.method)
         self.synthetic = model.area_exog @ fit.params
         self.order = (model.draw_order, model._sampled_order)
@@ -106,8 +121,18 @@ class _Batch:
             [rng.standard_normal((reps, areas + len(model.exog))) for rng, reps in streams]
         )
         truth = self.synthetic + np.sqrt(fit.sigma2_u) * noise.take(self.order[0], axis=1)
-        endog = np.sqrt(model.sampling_var) * noise.take(areas + self.order[1], axis=1)
-        endog += truth if model.in_sample.all() else truth[:, model.in_sample]
+        endog: Floats
+        if self.binomial:
+            parts = np.split(truth, np.cumsum([reps for _, reps in streams])[:-1])
+            endog = np.concatenate(
+                [
+                    binomial_endog(model, part, rng)
+                    for part, (rng, _) in zip(parts, streams, strict=True)
+                ]
+            )
+        else:
+            endog = np.sqrt(model.sampling_var) * noise.take(areas + self.order[1], axis=1)
+            endog += truth if model.in_sample.all() else truth[:, model.in_sample]
         sigma2_u = (
             np.full(len(truth), fit.sigma2_u) if self.estimator is None else self.estimator(endog)
         )

@@ -28,8 +28,13 @@ if TYPE_CHECKING:
 class FayHerriotResults(RegressionResults):
     """What `FayHerriot.fit` returns.
 
-    `get_prediction`, `predict`, `mspe` and `intervals` take one option of this model's own:
-    ``backtransform``, which is "bias-corrected" (the default), "naive", or under log "crude".
+    `get_prediction`, `predict`, `mspe` and `intervals` take these options of the model's own.
+
+    ``backtransform`` : {"bias-corrected", "naive", "crude"}, default "bias-corrected"
+        How estimates return from a transform's scale. "crude" is for the logarithm.
+    ``bootstrap`` : {"auto", "parametric", "binomial"}, default "auto"
+        Whether replicates of rates under the arcsine have normal or binomial sampling errors.
+        "auto" is binomial if an effective sample size is under 10.
 
     The MSPE methods are "prasad-rao", "jackknife", "weighted-jackknife", "bootstrap" and
     "bootstrap-corrected". The interval methods are "normal", "direct", "cox", "cox-calibrated",
@@ -75,8 +80,12 @@ class FayHerriotResults(RegressionResults):
     def _coefficients(self) -> tuple[Floats, Floats]:
         return self.fit.params, self.fit.cov_params
 
-    def _predictor(self, exog: Any, *, backtransform: str = "bias-corrected") -> AreaPredictor:
-        return AreaPredictor(self._held_model, self.fit, self.prediction, exog, backtransform)
+    def _predictor(
+        self, exog: Any, *, backtransform: str = "bias-corrected", bootstrap: str = "auto"
+    ) -> AreaPredictor:
+        return AreaPredictor(
+            self._held_model, self.fit, self.prediction, exog, backtransform, bootstrap
+        )
 
     def _by_area(self, values: Floats, name: str) -> pd.Series:
         areas = self.model.areas

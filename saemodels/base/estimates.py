@@ -131,10 +131,6 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         self.results: Any = None
         self.pivots: Floats | None = None
 
-    @property
-    def table(self) -> pd.DataFrame:
-        return self.summary_frame()
-
     def _wide(self, name: str) -> pd.Series | pd.DataFrame:
         values = pd.Series(self._columns[name], self._index.copy(), name=name, copy=True)
         if values.index.nlevels == 1:

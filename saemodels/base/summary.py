@@ -141,18 +141,15 @@ def facts_table(facts: Mapping[str, Any], title: str = "") -> Table:
 
 
 def _format_column(values: pd.Series) -> list[str]:
-    """Numbers of one size share their decimals, so that the points line up."""
+    """Numbers share their decimals, so that the points line up, if each keeps three digits."""
     if values.dtype.kind == "f":
         sizes = np.abs(values.to_numpy(float, na_value=np.nan))
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-        if (
-            len(sizes)
-            and sizes.min() > 1e-2 * np.median(sizes)
-            and np.median(sizes) >= 1e-4
-            and sizes.max() < 1e10
-        ):
-            decimals = len(format_value(np.median(sizes)).partition(".")[2])
-            return ["" if pd.isna(value) else f"{value:.{decimals}f}" for value in values.tolist()]
+        if len(sizes) and sizes.min() >= 1e-5 and sizes.max() < 1e10:
+            typical = len(format_value(np.median(sizes)).partition(".")[2])
+            decimals = max(typical, 2 - int(np.floor(np.log10(sizes.min()))))
+            if decimals <= typical + 2:
+                return ["" if pd.isna(v) else f"{v:.{decimals}f}" for v in values.tolist()]
     return list(map(format_value, values.tolist()))
 
 

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import saemodels as sae
 from tests.area.helpers import dense_gls, dense_loglike, make_areas, model_of
-from tests.studies import area_coverage, area_transforms
+from tests.studies import area_coverage, area_small_rates, area_transforms
 
 Z = stats.norm.ppf(0.975)
 
@@ -142,3 +142,13 @@ def test_mspe_and_coverage_on_the_user_s_scale(design):
     assert areas["coverage"].between(91, 98.5).all(), table
     # Only 240 regions in all, so their figures are noisier.
     assert table["MSPE ratio"].between(0.7, 1.5).all() and (table["coverage"] > 90).all(), table
+
+
+def test_the_binomial_bootstrap_sees_what_limiting_costs_in_tiny_samples():
+    ratios = area_small_rates.simulate(samples=40, reps=49)["MSPE ratio"].sort_index()
+    assert (
+        ratios["limited", "parametric", "under 10"]
+        < 0.7
+        < ratios["limited", "binomial", "under 10"]
+        < 1.3
+    )

@@ -114,3 +114,20 @@ def test_a_decreasing_transform(rates):
 def test_bad_responses_and_variances(rates, change, options, message):
     with pytest.raises(ValueError, match=message):
         sae.FayHerriot("p ~ x", rates.assign(**change), **options)
+
+
+def test_tiny_samples_get_a_binomial_bootstrap_through_any_path(rates):
+    class Hooked(sae.FayHerriot):
+        def estimate_variance(self, endog, method):
+            return super().estimate_variance(endog, method)
+
+    rates.loc[0, "n"] = 2.5
+    batched, shuffled, hooked = (
+        cls("p ~ x", frame, effective_n="n", transform="arcsine")
+        .fit()
+        .get_prediction(mspe="bootstrap", reps=300, rng=0)
+        for cls, frame in ((sae.FayHerriot, rates), (sae.FayHerriot, rates[::-1]), (Hooked, rates))
+    )
+    assert batched.settings["bootstrap"] == "binomial" and "under 10 in 1 area" in batched.notes[0]
+    assert_allclose(shuffled.mspe[::-1], batched.mspe)
+    assert (hooked.mspe / batched.mspe).mean() == pytest.approx(1, abs=0.1)
