@@ -1,11 +1,11 @@
 """The values of one area or group, and the statistics of their distribution."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
 from saemodels.base.arrays import Floats
+from saemodels.unit.lazy import lazy
 
 # A cumulative share this close to a quantile's level is taken to equal it.
 _TIE = 1e-12
@@ -33,7 +33,7 @@ class Distribution:
         self.shares = self.weights / self.weights.sum()
         self._quantiles: dict[float, Floats] = {}
 
-    @cached_property
+    @lazy
     def mean(self) -> Floats:
         return self.values @ self.shares
 
@@ -44,7 +44,7 @@ class Distribution:
             return below.view(np.uint8).sum(axis=1, dtype=counter) / below.shape[1]
         return below @ self.shares
 
-    @cached_property
+    @lazy
     def _ordered(self) -> tuple[Floats, Floats, Floats]:
         """Sorted values, their shares and the running shares: one row of these if ``even``."""
         count = len(self.shares)
@@ -102,7 +102,7 @@ class Distribution:
         share = 1 - below if upper else below
         return edge + (beyond - edge) / np.where(share > _TIE, share, np.inf)
 
-    @cached_property
+    @lazy
     def relative(self) -> tuple[Floats, Floats, Floats]:
         """Positive values over their mean and the logarithms (0 for others), and their share."""
         positive = self.values > 0

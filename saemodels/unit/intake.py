@@ -9,12 +9,14 @@ from scipy import sparse
 
 from saemodels.base.arrays import Floats, Ints
 from saemodels.base.columns import describe, numeric
+from saemodels.base.design import check_rank
 from saemodels.base.intake import Rows
 from saemodels.base.labels import sorted_labels
 from saemodels.base.messages import few, warn
 from saemodels.base.transforms import Identity
-from saemodels.unit import store
-from saemodels.unit.layout import Layout
+from saemodels.unit import covariates, store
+from saemodels.unit.census import Reading, read_census
+from saemodels.unit.layout import Layout, read_means
 from saemodels.unit.likelihood import LARGEST_RATIO
 from saemodels.unit.predictor import CENSUS_HOOKS
 from saemodels.unit.records import UnitFit
@@ -71,6 +73,26 @@ def check_population_options(model: "NestedErrorEBP") -> None:
             "population_means serve only a linear model without a transform, because otherwise "
             "an area's mean depends on each unit's covariates. Pass census rows as population=."
         )
+
+
+def read_population(model: "NestedErrorEBP", announce: bool) -> None:
+    """Check the design and read the population. A quiet model reads its census on demand."""
+    check_rank(model.exog, model.exog_names, "sampled units")
+    check_identified(model._survey.regression, model.unit_size is not None)
+    if model.population_means is not None:
+        model.linear_columns = covariates.linear_columns(model)
+        model._layout, model.population_means = read_means(
+            model, model.population_means, model.size, announce
+        )
+        model.size = size_column(model.population_means, model.size, model._layout)
+    elif announce and model.population is not None:
+        # Rows that fit in memory are kept, which saves most predictions a second reading.
+        reading, keep = Reading(columns=model.census_columns), is_small(model)
+        census = read_census(model, model.population, reading, keep=keep, announce=True)
+        model._layout = census.layout
+        model._census = census if keep else None
+    if announce and model._layout is not None:
+        covariates.warn_of_gross_differences(model)
 
 
 def size_column(means: pd.DataFrame, size: Any, layout: Layout) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Floats
-from saemodels.base.design import ArrayDesign, Design, check_rank
+from saemodels.base.design import ArrayDesign, Design
 from saemodels.base.intake import RowRules, redesign
 from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, warn
 from saemodels.base.model import RegressionModel, source_notes
@@ -19,7 +19,7 @@ from saemodels.unit.batch import Batch
 from saemodels.unit.census import Census, Reading, complete_column, read_census
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.indicators import SHORTHANDS, Indicator
-from saemodels.unit.layout import Layout, read_means
+from saemodels.unit.layout import Layout
 from saemodels.unit.records import Fits, UnitFit, Units
 from saemodels.unit.results import NestedErrorResults
 from saemodels.unit.simulation import predicted
@@ -101,6 +101,8 @@ class NestedErrorEBP(RegressionModel):
         "survey",
     )
 
+    linear_columns: list[covariates.Recipe]
+
     #: The indicators that have names, and those that are estimated by default.
     indicators: Mapping[str, Indicator] = SHORTHANDS
     default_indicators: Sequence[str] = ("mean",)
@@ -148,25 +150,7 @@ class NestedErrorEBP(RegressionModel):
         intake.check_population_options(self)
         intake.check_evaluate(self)
         self.notes += [n for n in source_notes(population, population_means) if n not in self.notes]
-        self._read_population(announce=True)
-
-    def _read_population(self, announce: bool) -> None:
-        check_rank(self.exog, self.exog_names, "sampled units")
-        intake.check_identified(self._survey.regression, self.unit_size is not None)
-        if self.population_means is not None:
-            self.linear_columns = covariates.linear_columns(self)
-            self._layout, self.population_means = read_means(
-                self, self.population_means, self.size, announce
-            )
-            self.size = intake.size_column(self.population_means, self.size, self._layout)
-        elif announce and self.population is not None:
-            # Rows that fit in memory are kept, which saves most predictions a second reading.
-            reading, keep = Reading(columns=self.census_columns), intake.is_small(self)
-            census = read_census(self, self.population, reading, keep=keep, announce=True)
-            self._layout = census.layout
-            self._census = census if keep else None
-        if announce and self._layout is not None:
-            covariates.warn_of_gross_differences(self)
+        intake.read_population(self, announce=True)
 
     @cached_property
     def _layout(self) -> Layout | None:
@@ -448,7 +432,7 @@ class NestedErrorEBP(RegressionModel):
         copy = self._replace(
             formula=formula, design=design, exog=exog, exog_names=names, notes=notes
         )
-        copy._read_population(announce=False)
+        intake.read_population(copy, announce=False)
         return copy
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:

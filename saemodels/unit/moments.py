@@ -1,7 +1,6 @@
 """Exact expectations, on the user's scale, of units that are normal on the model's."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.special import ndtr
 from saemodels.base.arrays import Floats
 from saemodels.base.transforms import BaseTransform, Identity, Log
 from saemodels.unit.indicators import line_values
+from saemodels.unit.lazy import lazy
 from saemodels.unit.transforms import support
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -34,7 +34,7 @@ class NormalUnits:
         self.transform, self.columns = transform, columns
         self._below: dict[Any, tuple[Floats, Floats]] = {}
 
-    @cached_property
+    @lazy
     def _lognormal_mean(self) -> Floats:
         return np.exp(self.centre + self.variance / 2)
 

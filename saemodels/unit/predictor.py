@@ -74,13 +74,14 @@ class UnitPredictor(Predictor):
         self.area_data = self.model.population_means
         self._columns = list(dict.fromkeys([*self.indicators.columns, *self.model.census_columns]))
         self._point: Draws | None = None
+        if not own and np.isfinite(self.fit.sigma2_e) and self.model.endog is not None:
+            self.default_bootstrap = "bootstrap-corrected"
         self._describe()
 
     def _describe(self) -> None:
         request, settings = self.request, self.report.settings
         self.report.notes += self.fit.notes
         settings["estimator"] = request.estimator
-        self.report.notes += self.fit.notes
         for member in self.indicators.members:
             if hasattr(member, "power"):
                 settings["poverty_line"] = member.lines[0]
@@ -218,6 +219,13 @@ class UnitPredictor(Predictor):
             estimate, error = census_pass(self._job(run), census, surveys)
             if self.random and fits is not None:
                 self.report.columns["mc_se"] = error[0]
+        undefined = ~np.isfinite(estimate[0])
+        if undefined.any():
+            self.report.caution(
+                f"{few(self.cells.columns[undefined.any(axis=0)])} is not finite for "  # type: ignore[index]
+                f"{few(self.cells.areas[undefined.any(axis=1)])}. Check the census for extreme "
+                "covariates, and that the indicator is defined for all values of the model."
+            )
         direct, errors = self._direct, None
         if direct is not None:
             errors = direct.errors(model.observed)[None]

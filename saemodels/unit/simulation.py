@@ -1,7 +1,6 @@
 """Simulated populations of one domain: for true values, and for indicators with no closed form."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from saemodels.base.transforms import Log
 from saemodels.unit.batch import Batch
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.expectation import expected
+from saemodels.unit.lazy import lazy
 from saemodels.unit.noise import draw, normal_table
 from saemodels.unit.records import Fits, UnitFit
 
@@ -41,7 +41,7 @@ class Truth:
         self.transform = fit.transform
         self.errors = np.sqrt(fit.sigma2_e) * (normal_table() if table is None else table)
 
-    @cached_property
+    @lazy
     def _factors(self) -> Floats:
         return np.exp(self.errors)
 

@@ -113,7 +113,8 @@ class BoxCox(_Power):
     ceiling = np.inf
 
     def forward(self, y: Floats) -> Floats:
-        return np.expm1(self._power * np.log(y + self.shift)) / self._power
+        with np.errstate(divide="ignore"):
+            return np.expm1(self._power * np.log(y + self.shift)) / self._power
 
     def inverse(self, t: Floats) -> Floats:
         power = self._power

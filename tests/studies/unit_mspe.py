@@ -134,7 +134,7 @@ VARIATIONS = {
     "No area effects": replace(SMALL, sigma_u=0),
     "Small area effects": replace(SMALL, sigma_u=0.08),
     "12 areas of 5": FEW,
-    "12 areas of 5, corrected": replace(FEW, request={"mspe": "bootstrap-corrected"}),
+    "12 areas of 5, uncorrected": replace(FEW, request={"mspe": "bootstrap"}),
     "12 areas of 5, Prasad-Rao": LINEAR,
 }
 

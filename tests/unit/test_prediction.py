@@ -192,6 +192,19 @@ def test_a_function_of_the_users_and_another_census():
     assert_frame_equal(res.predict(census[census.area > 10]), res.predict().loc[11:])
 
 
+def test_an_undefined_indicator_is_not_silent():
+    with pytest.warns(sae.SAEWarning, match="'custom' is not finite for 1, 2"):
+        fit().predict(indicators=lambda y, w: np.nan, draws=4)
+
+
+def test_few_areas_get_a_corrected_mspe_and_a_note():
+    res = fit()
+    estimates = res.get_prediction(rng=1)
+    assert estimates.settings["mspe"] == "bootstrap-corrected"
+    assert estimates.mspe[:12].sum().item() > res.mspe("bootstrap", rng=1)[:12].sum().item()
+    assert "degrees of freedom" in " ".join(estimates.notes)
+
+
 def test_the_residual_bootstrap_resamples_the_residuals():
     survey, census = tables()
     survey["y"] = survey.area % 5 + np.random.default_rng(0).exponential(size=len(survey))

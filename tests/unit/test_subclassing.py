@@ -53,7 +53,7 @@ def test_estimate_variance_changes_the_fit_and_the_bootstrap(monkeypatch):
     assert res.sigma2_u == pytest.approx(2 * plain.sigma2_u)
     with pytest.raises(ValueError, match='overrides estimate_variance. Use "bootstrap"'):
         res.mspe("prasad-rao")
-    doubled = res.mspe(reps=20, rng=1)
+    doubled = res.mspe("bootstrap", reps=20, rng=1)
     monkeypatch.delattr(Doubled, "estimate_variance")
     assert not np.allclose(res.mspe("bootstrap", reps=20, rng=1), doubled, rtol=1e-3)
 
