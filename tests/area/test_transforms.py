@@ -121,7 +121,7 @@ def test_tiny_samples_get_a_binomial_bootstrap_through_any_path(rates):
         def estimate_variance(self, endog, method):
             return super().estimate_variance(endog, method)
 
-    rates.loc[0, "n"] = 2.5
+    rates["n"] = [2.5, *rates.n[1:]]
     batched, shuffled, hooked = (
         cls("p ~ x", frame, effective_n="n", transform="arcsine")
         .fit()
