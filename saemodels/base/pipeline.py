@@ -136,7 +136,10 @@ class Pipeline:
         assert self.point.working is not None
         on_user_scale, on_working_scale, leading = means
         bias = self.point.working.spread[0] ** 2 - leading
-        base = leading if self.point.working.relative else on_working_scale
+        base = on_working_scale
+        if self.point.working.relative:
+            # Such a spread has a floor, which would show as a correction downwards.
+            base, bias = leading, np.maximum(bias, 0)
         ratio = np.divide(on_user_scale, base, out=np.zeros_like(bias), where=base > 0)
         return self.combine(bias * ratio, power=2)
 
