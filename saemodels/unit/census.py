@@ -35,12 +35,15 @@ class Numbering:
     def __call__(self, values: pd.Series, what: str) -> Ints:
         where = f"Column {self.name!r} of {what}"
         codes, found = pd.factorize(values)
-        found = pd.Index(found.tolist(), tupleize_cols=False)
-        new = found[self._seen.get_indexer(found) < 0]
-        if len(new):
+        if not (isinstance(found.dtype, np.dtype) and found.dtype.kind in "iuf"):
+            found = pd.Index(found.tolist(), tupleize_cols=False)
+        places = self._seen.get_indexer(found)
+        if (places < 0).any():
+            new = found[places < 0]
             self._seen = self._seen.append(new) if len(self._seen) else new
             self._numbers, self.labels = factorize_labels(self._seen, where)
-        numbers = np.append(self._numbers[self._seen.get_indexer(found)], -1)[codes]
+            places = self._seen.get_indexer(found)
+        numbers = np.append(self._numbers[places], -1)[codes]
         if numbers.min() < 0:
             raise ValueError(
                 f"{where} is missing at {few(values.index[numbers < 0])}. "

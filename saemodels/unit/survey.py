@@ -10,6 +10,7 @@ import numpy as np
 from saemodels.base.arrays import Floats, Ints
 from saemodels.base.bootstrap import Run
 from saemodels.base.transforms import BaseTransform
+from saemodels.unit.lazy import lazy
 from saemodels.unit.noise import draw, normal_table
 from saemodels.unit.records import Fits, UnitFit, Units
 from saemodels.unit.regression import Regression
@@ -121,12 +122,16 @@ class Bootstrap:
             return np.sqrt(fit.sigma2_u) * rng.standard_normal(shape)
         return np.sqrt(fit.sigma2_u) * draw(self.tables[0], shape, rng)
 
+    @lazy
+    def _centre(self) -> Floats:
+        return self.model._survey.exog @ self.fit.params
+
     def _scaled(self, effects: Floats, rng: np.random.Generator) -> Floats:
         """Surveys on the model's scale, in the sorted order."""
         survey, table = self.model._survey, self.tables[1] if self.tables else normal_table()
         scaled = draw(table, (len(effects), self.model.nobs), rng)
         scaled *= np.sqrt(self.fit.sigma2_e)
-        scaled += survey.exog @ self.fit.params
+        scaled += self._centre
         scaled += effects[:, : len(survey.counts)].repeat(survey.counts, axis=1)
         return scaled
 
