@@ -20,6 +20,14 @@ VARIANTS = {
     "Pooled deff, steps repeated": ("pooled", True, {"backtransform": "naive"}),
     "Pooled deff, raking alone": ("pooled", False, {}),
 }
+BINOMIAL = {
+    "Pooled deff, steps repeated, binomial": (
+        "pooled",
+        True,
+        {"backtransform": "naive", "bootstrap": "binomial"},
+    ),
+    "Pooled deff, raking alone, binomial": ("pooled", False, {"bootstrap": "binomial"}),
+}
 SCHOOL_RATES = {"low score": "api00 < 600", "missed target": "`sch.wide` == 'No'"}
 _SCHOOLS_DRAWN = {"E": 300, "M": 150, "H": 150}
 _REGIONS = {
@@ -39,7 +47,8 @@ def run_procedure(data, areas, formula, design, zone, variants, reps, rng):
     frames = {"Direct": sae.survey.direct(data, "y", area=area, **design).summary_frame()}
     fits = {}
     for name in variants:
-        deff, limited, options = VARIANTS[name]
+        deff, limited, options = (VARIANTS | BINOMIAL)[name]
+        options = {"bootstrap": "parametric"} | options
         if deff not in fits:
             direct = sae.survey.direct(
                 data, "y", area=area, weights=weights, deff=deff, deff_by="region", **rest
@@ -127,6 +136,11 @@ def schools(rate, samples, variants=tuple(VARIANTS), reps=500):
     return _summarise(scores, 10)
 
 
+def binomial(rate, samples):
+    """The same samples, with a bootstrap that draws counts."""
+    return schools(rate, samples, BINOMIAL).drop("Direct", level="estimator")
+
+
 def countries(per_area, samples, variants=tuple(VARIANTS), reps=500):
     """A new country of 100 areas, and a clustered survey of it, in each sample."""
     formula = "direct ~ schooling + benefit_rate + np.log(night_lights)"
@@ -145,6 +159,7 @@ def countries(per_area, samples, variants=tuple(VARIANTS), reps=500):
 def main(samples=200):
     for rate in SCHOOL_RATES:
         markdown(f"Schools: {rate}", schools(rate, samples))
+        markdown(f"Schools, binomial bootstrap: {rate}", binomial(rate, samples))
     for per_area in (50, 200):
         table = countries(per_area, samples // 2).loc[["sampled", "unsampled"]]
         markdown(f"Generated countries: about {per_area} households per area", table)
