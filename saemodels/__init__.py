@@ -1,8 +1,15 @@
 """Small area estimation in the style of statsmodels."""
 
-import importlib.util
-
+from saemodels import datasets, selection, spree, survey, testing
 from saemodels._version import __version__
+from saemodels.area import AreaDraw, AreaFit, AreaPrediction, FayHerriot, FayHerriotResults
+from saemodels.area.variants import (
+    BayesFayHerriot,
+    MeasurementErrorFayHerriot,
+    RobustFayHerriot,
+    SpatialFayHerriot,
+    morans_i,
+)
 from saemodels.base.benchmark import Benchmark
 from saemodels.base.change import change
 from saemodels.base.estimates import AreaEstimates
@@ -11,39 +18,75 @@ from saemodels.base.options import limits
 from saemodels.base.saving import load
 from saemodels.base.steps import FillUnsampled, LimitedTranslation, Step, StepContext, Winsorize
 from saemodels.base.transforms import Log, Transform
+from saemodels.spree import SPREEModel, SPREEResults
+from saemodels.unit import (
+    BoxCox,
+    DualPower,
+    IncomeBands,
+    Indicator,
+    LogShift,
+    NestedErrorEBP,
+    NestedErrorResults,
+    Quantile,
+    ShareOfMedian,
+    UnitFit,
+    Units,
+)
+from saemodels.unit.variants import (
+    LogitEBP,
+    LogitResults,
+    MultidimensionalEBP,
+    MultidimensionalResults,
+)
 
 __all__ = [
+    "AreaDraw",
     "AreaEstimates",
+    "AreaFit",
+    "AreaPrediction",
+    "BayesFayHerriot",
     "Benchmark",
     "BoundaryWarning",
+    "BoxCox",
     "ConvergenceWarning",
     "DataWarning",
+    "DualPower",
+    "FayHerriot",
+    "FayHerriotResults",
     "FillUnsampled",
+    "IncomeBands",
+    "Indicator",
     "LimitedTranslation",
     "Log",
+    "LogShift",
+    "LogitEBP",
+    "LogitResults",
+    "MeasurementErrorFayHerriot",
+    "MultidimensionalEBP",
+    "MultidimensionalResults",
+    "NestedErrorEBP",
+    "NestedErrorResults",
+    "Quantile",
+    "RobustFayHerriot",
     "SAEWarning",
+    "SPREEModel",
+    "SPREEResults",
+    "ShareOfMedian",
+    "SpatialFayHerriot",
     "Step",
     "StepContext",
     "Transform",
+    "UnitFit",
+    "Units",
     "Winsorize",
     "__version__",
     "change",
+    "datasets",
     "limits",
     "load",
-]
-
-for _name in (
-    "datasets",
-    "area",
-    "area.variants",
-    "unit",
-    "unit.variants",
+    "morans_i",
+    "selection",
     "spree",
     "survey",
-    "selection",
     "testing",
-):
-    if all(importlib.util.find_spec(f"saemodels.{n}") for n in (_name.split(".")[0], _name)):
-        _module = importlib.import_module(f"saemodels.{_name}")
-        if _name.startswith(("area", "unit", "spree")):
-            globals().update({n: getattr(_module, n) for n in getattr(_module, "__all__", ())})
+]
