@@ -66,16 +66,16 @@ class AreaPredictor(Predictor):
             )
         if not isinstance(self.transform, Identity):
             self.report.settings["backtransform"] = self.backtransform
-        self.binomial = self._read_bootstrap(bootstrap)
+        self.bootstrap = choose("bootstrap", bootstrap, ("auto", "parametric", "binomial"))
+        self.binomial = self._is_binomial(self.bootstrap)
         self.default_bootstrap = model.default_bootstrap
         self.report.notes += fit.notes
         if not prediction.variance.all():
             self.report.note("The variance of the area effects is 0, so the MSPE may be too small.")
         self._model_mspe: dict[str, Floats] = {}
 
-    def _read_bootstrap(self, bootstrap: str) -> bool:
+    def _is_binomial(self, bootstrap: str) -> bool:
         """Whether the replicates' direct estimates are binomial."""
-        bootstrap = choose("bootstrap", bootstrap, ("auto", "parametric", "binomial"))
         if not isinstance(self.transform, Arcsine):
             if bootstrap == "binomial":
                 raise ValueError('bootstrap="binomial" is for rates under transform="arcsine".')
@@ -170,7 +170,9 @@ class AreaPredictor(Predictor):
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
         if isinstance(self.transform, Arcsine):
-            self.report.settings["bootstrap"] = "binomial" if self.binomial else "parametric"
+            self.report.settings["bootstrap"] = self.bootstrap
+            if self.binomial:
+                self.report.note("The bootstrap MSPE comes from binomial replicates.")
         for block in refits(self.model, self.fit, run, 0, binomial=self.binomial):
             estimate = self._estimate(block.mean, block.variance, block.sigma2_u, block.cov_params)
             truth, survey = self._inverse(block.truth), None
@@ -255,13 +257,17 @@ class AreaPredictor(Predictor):
 
     def for_pivots(self, run: Run) -> "AreaPredictor":
         model, positive = self.model, self
+        if self.binomial and self.bootstrap == "auto":
+            # Binomial pivots undo the variance's inflation, and then cover unsampled areas less.
+            positive = copy.copy(self)
+            positive.binomial = False
         method = model.pivot_method
         if (
             method in model.methods
             and self.fit.method not in (method, *ADJUSTED)
             and not model.fixed
         ):
-            positive = copy.copy(self)
+            positive = copy.copy(positive)
             positive.fit = model._estimate(model._data(), method)
             positive.prediction = model.predict_areas(positive.fit, model._data())
             positive._model_mspe = {}

@@ -34,7 +34,7 @@ class FayHerriotResults(RegressionResults):
         How estimates return from a transform's scale. "crude" is for the logarithm.
     ``bootstrap`` : {"auto", "parametric", "binomial"}, default "auto"
         Whether replicates of rates under the arcsine have normal or binomial sampling errors.
-        "auto" is binomial if an effective sample size is under 10.
+        "auto" takes binomial ones for the MSPE if an effective sample size is under 10.
 
     The MSPE methods are "prasad-rao", "jackknife", "weighted-jackknife", "bootstrap" and
     "bootstrap-corrected". The interval methods are "normal", "direct", "cox", "cox-calibrated",

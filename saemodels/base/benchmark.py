@@ -77,7 +77,7 @@ class Benchmark(Step):
         Each area's population, given in the same way. Models that have a census know it.
     method : {"ratio", "difference", "mspe"}, default "ratio"
         Multiply by a common factor, add a common amount, or add in proportion to the MSPE.
-    totals : bool, default False
+    total : bool, default False
         The targets are totals, such as counts of the poor, rather than means.
     target_error : {"survey", "none"}, float or Series, default "survey"
         How given targets err, for the bootstrap. "survey": they come from the same survey, and
@@ -95,7 +95,7 @@ class Benchmark(Step):
         by: Any = None,
         size: Any = None,
         method: str = "ratio",
-        totals: bool = False,
+        total: bool = False,
         target_error: Any = "survey",
         bounds: tuple[float, float] | None = None,
     ) -> None:
@@ -104,7 +104,7 @@ class Benchmark(Step):
         if isinstance(target_error, str):
             target_error = choose("target_error", target_error, ("survey", "none"))
         self.targets = pd.Series(targets) if isinstance(targets, Mapping) else targets
-        self.by, self.size, self.totals, self.bounds = by, size, totals, bounds
+        self.by, self.size, self.total, self.bounds = by, size, total, bounds
         self.method = choose("method", method, ("ratio", "difference", "mspe"))
         self.target_error = target_error
         self.uses_direct = isinstance(target_error, str) and target_error == "survey"
@@ -144,7 +144,7 @@ class Benchmark(Step):
                 "be benchmarked. Leave it out of the targets."
             )
         groups = predictor.grouping(self.by, self.size)
-        per_unit = 1 / np.bincount(groups.codes, groups.size) if self.totals else 1.0
+        per_unit = 1 / np.bincount(groups.codes, groups.size) if self.total else 1.0
         targets = None if given is None else _by_group(given, groups, "targets") * per_unit
         target_sd = None
         if not isinstance(self.target_error, str):
@@ -161,7 +161,7 @@ class Benchmark(Step):
         if targets is not None and (outside := (targets < bounds[0]) | (targets > bounds[1])).any():
             raise ValueError(
                 f"The targets of {few(groups.labels[outside])} lie outside {bounds}. Divide "
-                "percentages by 100, or pass totals=True if they are totals."
+                "percentages by 100, or pass total=True if they are totals."
             )
         return _Plan(groups, targets, target_sd, bounds)
 
@@ -217,7 +217,7 @@ class Benchmark(Step):
         if plan.targets is not None and far.all():
             warn(
                 "Every target is over ten times, or under a tenth of, its group's estimate. "
-                "Check their units, and whether they are totals (totals=True).",
+                "Check their units, and whether they are totals (total=True).",
                 DataWarning,
             )
 

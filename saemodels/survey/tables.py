@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
-from statsmodels.genmod.generalized_linear_model import GLM
 
 from saemodels.base import formula as formulas
 from saemodels.base.columns import as_frame, column, empty_rows, is_missing, numeric, per_row
@@ -153,6 +151,10 @@ def smooth_variances(
 
 
 def _fit_gamma(variances: np.ndarray, exog: np.ndarray, df: np.ndarray) -> np.ndarray:
+    # Imported here because it would double the time that importing the package takes.
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
     norms = np.linalg.norm(exog, axis=0)
     scaled = exog / norms
     # Dividing by the least squares fit makes the problem the same at any scale of the data.

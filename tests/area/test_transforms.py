@@ -128,6 +128,6 @@ def test_tiny_samples_get_a_binomial_bootstrap_through_any_path(rates):
         .get_prediction(mspe="bootstrap", reps=300, rng=0)
         for cls, frame in ((sae.FayHerriot, rates), (sae.FayHerriot, rates[::-1]), (Hooked, rates))
     )
-    assert batched.settings["bootstrap"] == "binomial" and "under 10 in 1 area" in batched.notes[0]
+    assert "binomial" in batched.notes[1] and "under 10 in 1 area" in batched.notes[0]
     assert_allclose(shuffled.mspe[::-1], batched.mspe)
     assert (hooked.mspe / batched.mspe).mean() == pytest.approx(1, abs=0.1)

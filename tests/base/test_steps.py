@@ -90,7 +90,7 @@ def test_benchmarking_to_totals_or_to_the_survey(results, areas):
         {"by": by_area.region, "size": by_area["size"]},
         {"by": areas.region, "size": areas["size"]},
     ):
-        assert_allclose(results.predict(steps=[sae.Benchmark(totals, totals=True, **groups)]), own)
+        assert_allclose(results.predict(steps=[sae.Benchmark(totals, total=True, **groups)]), own)
 
 
 @pytest.mark.parametrize(
