@@ -92,14 +92,14 @@ class _Trimmer:
             total += factor * (running[last] - running[first])
             factor, step = np.where(total < stop - start, factor * step, factor / step), step**0.5
         factor[(least >= low) & (most <= high)] = 1
-        return np.clip(self.weights * factor[self.group], self.lower[self.group], upper[self.group])
+        scaled = np.minimum(self.weights * factor.take(self.group), upper.take(self.group))
+        return np.maximum(scaled, self.lower.take(self.group)) if self.lower.any() else scaled
 
 
 def _estimate(domains: Domains, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Each group's mean under these weights, which have the old totals, and its variance."""
-    share = weights / domains.total[domains.codes]
-    mean = domains.sum(share * values)
-    return mean, domains.variance(share * (values - mean[domains.codes]))
+    mean = domains.sum(weights * values) / domains.total
+    return mean, domains.variance(weights * (values - mean.take(domains.codes))) / domains.total**2
 
 
 def _best_cutoff(
