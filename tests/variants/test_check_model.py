@@ -1,8 +1,8 @@
 """All of our models pass `check_model`, and subclasses with the usual mistakes do not."""
 
 import dataclasses
+import importlib
 import re
-import subprocess
 import sys
 from functools import cache
 
@@ -218,16 +218,13 @@ def test_wrong_arguments():
         check_model(build(sae.FayHerriot), skip="seed")
 
 
-def test_it_needs_no_pytest():
-    script = """
-import sys
-sys.modules["pytest"] = None
-import saemodels as sae
-class Forgetful(sae.FayHerriot):
-    def estimate(self, endog, method):
-        return super().estimate(self.endog, method)
-model = Forgetful("spending ~ 1", sae.datasets.load_milk(), sampling_var="variance")
-sae.testing.check_model(model, reps=50)
-"""
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "Forgetful fails 1 of 13 checks.\n- hooks: estimate gives the same fit" in run.stderr
+def test_it_needs_no_pytest(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("saemodels.testing")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setattr(sae, "testing", sae.testing)
+    for name in ("pytest", "_pytest"):
+        monkeypatch.setitem(sys.modules, name, None)
+    fresh = importlib.import_module("saemodels.testing").check_model
+    assert fresh is not check_model
+    with pytest.raises(AssertionError, match="fails 1 of 13 checks.\n- hooks: estimate gives"):
+        fresh(build(RealDataOnly), reps=50)

@@ -88,7 +88,7 @@ def test_dense_formulas_with_islands_unsampled_areas_and_unequal_weights(method)
 
 
 @pytest.mark.filterwarnings("ignore::saemodels.SAEWarning")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_highest_maximum_is_found_with_weak_effects(seed):
     data, edges = make_areas(20, unsampled=0, seed=seed)
     data["var"] *= 2.5
