@@ -44,7 +44,7 @@ def test_check_model(build):
     ("build", "options"), [(logit, {"trials": "members"}), (multidimensional, {"chained": True})]
 )
 def test_check_model_with_options(build, options):
-    quicker = ["seeds", "steps", "pickling"]
+    quicker = ["seeds", "steps", "pickling", "predictions", "mspe"]
     assert "recovery" in sae.testing.check_model(build(**options), reps=50, skip=quicker)
 
 

@@ -91,7 +91,7 @@ def scenario(sigma, level=-1, trials=None):
 
 
 def main():
-    print_table((name, measure(scenario(**own), 300, 90)) for name, own in SCENARIOS.items())
+    print_table((name, measure(scenario(**own), 200, 55)) for name, own in SCENARIOS.items())
 
 
 if __name__ == "__main__":

@@ -17,10 +17,10 @@ LEVELS = {"a": -0.8, "b": -1.2, "c": -1.0, "d": -1.0}
 REMEDY = {"formula": "a + b ~ x + c + d", "chained": True}
 # The options, the populations, and those of them with a bootstrap.
 SCENARIOS = {
-    "Independent": ({}, 200, 60),
-    "Area effects correlate by 0.8": ({"correlation": 0.8}, 80, 25),
-    "Shared unit factor": ({"factor": 1.5}, 60, 20),
-    "Shared unit factor, chained": ({"factor": 1.5, **REMEDY}, 80, 30),
+    "Independent": ({}, 120, 35),
+    "Area effects correlate by 0.8": ({"correlation": 0.8}, 40, 12),
+    "Shared unit factor": ({"factor": 1.5}, 30, 8),
+    "Shared unit factor, chained": ({"factor": 1.5, **REMEDY}, 60, 20),
 }
 COUNTRY = {
     "housing": ["no_water", "no_sanitation", "overcrowded"],

@@ -138,7 +138,10 @@ def fit_binomial(cells: Cells, successes: Floats, trials: Floats, nodes: int) ->
 
 
 def _variance_error(cells: Cells, peak: Peak) -> Floats:
-    """The bias and the standard error of sigma2_u, from the model that is linear at the peak."""
+    """The bias and standard error of sigma2_u, and the mean precision of an area's residual.
+
+    They are those of the model that is linear at the peak.
+    """
     variance = cells.trials * peak.chance * (1 - peak.chance)
     sums = cells.moments(variance[:, None])[..., 0]
     shrunk = sums / peak.curvature[:, None]
@@ -149,7 +152,7 @@ def _variance_error(cells: Cells, peak: Peak) -> Floats:
     between = covariance @ means.T @ means
     squares = precision @ (precision - 2 * leverage) + (between * between.T).sum()
     squares = max(squares, LARGEST_SIGMA**-4)
-    return np.array([-leverage.sum() / squares, np.sqrt(2 / squares)])
+    return np.array([-leverage.sum() / squares, np.sqrt(2 / squares), precision.mean()])
 
 
 def coarseness(cells: Cells, successes: Floats, fit: UnitFit, nodes: int) -> float:
@@ -175,10 +178,15 @@ def expected_chances(fit: UnitFit, linear: Floats, area: int) -> Floats:
 
 def draw_effects(fit: UnitFit, count: int, rng: np.random.Generator) -> Floats:
     """One replicate's effects, under a variance that is drawn from its own uncertainty."""
-    bias, error = fit.extra["variance_error"]
+    bias, error, precision = fit.extra["variance_error"]
     centre = fit.sigma2_u - bias
-    # The normal distribution, cut off at 0.
-    variance = centre - error * special.ndtri((1 - rng.random()) * special.ndtr(centre / error))
+    # The normal distribution, cut off at 0, which raises its mean.
+    kept = special.ndtr(centre / error)
+    variance = np.full(count, centre - error * special.ndtri((1 - rng.random()) * kept))
+    raised = error * np.exp(-((centre / error) ** 2) / 2) / (np.sqrt(2 * np.pi) * kept)
+    # A sampled area's MSPE is concave in the variance, so it falls short once for the estimate's
+    # error and once for this draw. To second order, this much more makes up for both.
+    variance[: len(fit.effects)] += max(2 * error**2 * precision - raised, 0)
     return np.sqrt(np.clip(variance, 0, LARGEST_SIGMA**2)) * rng.standard_normal(count)
 
 
