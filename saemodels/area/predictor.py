@@ -42,7 +42,7 @@ class AreaPredictor(Predictor):
         prediction: AreaPrediction,
         exog: Any,
         backtransform: str,
-        bootstrap: str,
+        bootstrap: str = "auto",
     ) -> None:
         super().__init__()
         self.model, self.fit, self.prediction = model, fit, prediction
