@@ -1,4 +1,4 @@
-"""Small versions of the study, with bounds three standard errors from its results."""
+"""Small versions of the study, with bounds that allow for their size."""
 
 import numpy as np
 import pytest
