@@ -35,7 +35,7 @@ class Numbering:
     def __call__(self, values: pd.Series, what: str) -> Ints:
         where = f"Column {self.name!r} of {what}"
         codes, found = pd.factorize(values)
-        if not (isinstance(found.dtype, np.dtype) and found.dtype.kind in "iuf"):
+        if found.dtype not in (np.dtype("int64"), np.dtype("float64")):
             found = pd.Index(found.tolist(), tupleize_cols=False)
         places = self._seen.get_indexer(found)
         if (places < 0).any():

@@ -111,12 +111,16 @@ class Distribution:
         ratios *= (share / (ratios @ self.shares))[:, None]
         return ratios, np.log(ratios, out=np.zeros_like(ratios), where=positive), share
 
-    def density(self, at: Floats) -> Floats:
-        """A normal-kernel estimate with Silverman's bandwidth."""
+    @lazy
+    def _bandwidth(self) -> Floats:
         sd = np.sqrt((self.values - self.mean[:, None]) ** 2 @ self.shares)
         middle = (self.quantile(0.75) - self.quantile(0.25)) / 1.349
-        width = 0.9 * np.where(middle > 0, np.minimum(sd, middle), sd)
-        width = width * (self.shares @ self.shares) ** 0.2
+        spread = np.where(middle > 0, np.minimum(sd, middle), sd)
+        return 0.9 * (self.shares @ self.shares) ** 0.2 * spread
+
+    def density(self, at: Floats) -> Floats:
+        """A normal-kernel estimate with Silverman's bandwidth."""
+        width = self._bandwidth
         kernel = np.exp(-0.5 * ((self.values - at[:, None]) / width[:, None]) ** 2)
         return kernel @ self.shares / (width * np.sqrt(2 * np.pi))
 

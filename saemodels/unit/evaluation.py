@@ -139,8 +139,10 @@ class Indicators:
             for position, column in zip(np.flatnonzero(self.exact), by_unit, strict=True):
                 found[..., position] = (adding @ column.T).T / np.where(totals > 0, totals, np.nan)
         others = self.part(exact=False)
-        for area, units, own in _areas(codes, weights, columns) if others.members else ():
-            found[:, area, ~self.exact] = others.evaluate(rows[:, units], weights[units], own)
+        for areas, units in _areas(codes, weights) if others.members else ():
+            found[:, areas[:, None], ~self.exact] = others.evaluate(
+                rows[:, units], weights[units[0]]
+            )
         return found.reshape(*values.shape[:-1], count, -1)
 
     def influence(
@@ -161,23 +163,27 @@ class Indicators:
             found[self.exact] = self.by_unit(Known(values, columns or {}))
         others = self.part(exact=False).members
         with np.errstate(divide="ignore", invalid="ignore"):
-            for _, units, own in _areas(codes, weights, columns) if others else ():
-                data = Distribution(values[None, units], weights[units], own)
-                found[np.ix_(~self.exact, units)] = [m._influence(data)[0] for m in others]
+            for _, units in _areas(codes, weights) if others else ():
+                data = Distribution(values[units], weights[units[0]])
+                for position, member in zip(np.flatnonzero(~self.exact), others, strict=True):
+                    found[position, units] = member._influence(data)
             totals = np.bincount(codes, weights)
             for row in found:
                 row -= (np.bincount(codes, weights * row) / np.where(totals > 0, totals, 1))[codes]
         return found.T
 
 
-def _areas(
-    codes: Ints, weights: Floats, columns: Columns | None
-) -> Iterator[tuple[int, Ints, Columns]]:
-    """Each area's code, its units of positive weight, and their columns."""
+def _areas(codes: Ints, weights: Floats) -> Iterator[tuple[Ints, Ints]]:
+    """Areas' codes and their (areas, units) of positive weight. Like areas come together."""
     order = np.argsort(codes, kind="stable")
     order = order[weights[order] > 0]
-    for units in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else ():
-        yield int(codes[units[0]]), units, {k: v[units] for k, v in (columns or {}).items()}
+    areas, starts, counts = np.unique(codes[order], return_index=True, return_counts=True)
+    if weights.min() == weights.max():
+        sets = [np.flatnonzero(counts == count) for count in np.unique(counts)]
+    else:
+        sets = list(np.arange(len(areas))[:, None])
+    for own in sets:
+        yield areas[own], order[starts[own, None] + np.arange(counts[own[0]])]
 
 
 def read_indicators(

@@ -61,6 +61,18 @@ def test_linearised_errors_match_the_sampling_spread():
     assert_allclose(indicators.influence(y, area).std(axis=0) / 300**0.5, spread, rtol=0.15)
 
 
+def test_areas_of_one_size_together_equal_each_alone():
+    rng, indicators = np.random.default_rng(0), read_indicators(ALL, 3)
+    area = rng.permutation(np.arange(5).repeat([7, 20, 7, 1, 20]))
+    y = np.exp(rng.normal(1, 0.5, (2, len(area))))
+    together, influence = indicators.by_area(y, area, 5), indicators.influence(y[1], area)
+    for code in range(5):
+        own = y[1, area == code]
+        assert_allclose(together[1, code], by_definition(own), atol=1e-12)
+        alone = indicators.influence(own, np.zeros(len(own), dtype=int))
+        assert_allclose(influence[area == code], alone, atol=1e-12)
+
+
 def test_entropy_is_among_positive_values():
     indicators, y = read_indicators(["theil", "mean_log_deviation"]), np.array([1.0, 2, 7])
     assert_allclose(indicators.evaluate(np.append(y, [0, -3])), indicators.evaluate(y))

@@ -6,7 +6,7 @@ import pytest
 
 from tests.studies import unit_mspe, unit_schools
 
-SMALLER = unit_mspe.Setting(sampled=40, unsampled=20, size=60, sample=12, sigma_u=0.25, reps=60)
+SMALLER = unit_mspe.Setting(sampled=40, unsampled=20, reps=60)
 COMBINED = {"transform": "log", "weights": "weight"}
 
 
