@@ -68,15 +68,11 @@ def encode(model: Any, right_side: str) -> tuple[Design, Floats]:
 
 def with_columns(model: Any, positions: list[int]) -> Any:
     """A model made from arrays, with only some of its columns."""
-    by_unit = isinstance(model, NestedErrorEBP)
-    exog = (model.exog if by_unit else model.area_exog)[:, np.array(positions, dtype=int)]
+    if isinstance(model, NestedErrorEBP):
+        return model._with_columns(positions)
+    exog = model.area_exog[:, np.array(positions, dtype=int)]
     design = ArrayDesign([model.design.names[i] for i in positions], exog)
-    copy = model._replace(design=design, exog_names=design.column_names, notes=list(model.notes))
-    if not by_unit:
-        return copy._with_exog(exog)
-    copy.exog = exog
-    copy._read_population(announce=False)
-    return copy
+    return model._replace(design=design, exog_names=design.column_names)._with_exog(exog)
 
 
 def quiet_fit(model: Any, *method: str, **options: Any) -> Any:
@@ -91,7 +87,7 @@ def for_comparison(model: Any) -> tuple[Any, list[str]]:
     if not isinstance(model, NestedErrorEBP):
         return model, []
     # No score needs the census, and each candidate would read it again.
-    copy, notes = model._replace(population=None, population_means=None, layout=None), []
+    copy, notes = model._replace(population=None, population_means=None), []
     if is_free(model.transform):
         # Likelihoods compare only on one scale.
         copy = copy._replace(transform=quiet_fit(copy).transform)

@@ -74,13 +74,13 @@ class SelectionResults:
     @cached_property
     def best(self) -> Any:
         """The chosen model, fitted. Its standard errors and MSPE take the choice as given."""
-        model = self._terms.build(self._ranking.rows[0], self.model)
         note = (
             f"The model was chosen by {self.settings['criterion']} from "
             f"{len(self._ranking.rows):,} candidates. Its own standard errors and MSPE make no "
             "allowance for that."
         )
-        model = model._replace(notes=[*model.notes, note])
+        noted = self.model._replace(notes=[*self.model.notes, note])
+        model = self._terms.build(self._ranking.rows[0], noted)
         return model.fit(self.settings["method"], **({} if self.area_effect else {"sigma2_u": 0}))
 
     @cached_property
