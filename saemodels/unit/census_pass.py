@@ -16,7 +16,7 @@ from saemodels.unit.batch import Batch, arrange
 from saemodels.unit.census import Census
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.records import Fits, UnitFit, Units
-from saemodels.unit.simulation import Truth, predicted
+from saemodels.unit.simulation import Simulator, predicted
 from saemodels.unit.store import LINK
 from saemodels.unit.survey import DRAW_HOOKS
 
@@ -110,7 +110,9 @@ class Task:
 
     def _truth(self, batch: Batch, effects: Floats) -> Floats:
         job, values = self.job, self.surveys.values
-        simulator = None if job.hooked(*DRAW_HOOKS) else Truth(job.fit, job.error_table)
+        simulator = None
+        if not job.hooked(*DRAW_HOOKS):
+            simulator = Simulator(job.fit.transform, job.fit.sigma2_e, job.error_table)
         found = []
         for number, domain in enumerate(batch.domains()):
             rng = self._stream(_TRUTH, number)

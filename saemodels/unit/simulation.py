@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.transforms import Log
+from saemodels.base.transforms import BaseTransform, Log
 from saemodels.unit.batch import Batch
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.expectation import expected
 from saemodels.unit.lazy import lazy
 from saemodels.unit.noise import draw, normal_table
-from saemodels.unit.records import Fits, UnitFit
+from saemodels.unit.records import Fits
 
 #: Values simulated at a time, so that they stay in the cache.
 BLOCK = 2**18
@@ -34,18 +34,18 @@ def _evaluate(
     return indicators.evaluate(values, domain.units.weights, domain.units.columns)
 
 
-class Truth:
+class Simulator:
     """Draws populations from a fit. ``table`` holds standardised unit errors; None is normal."""
 
-    def __init__(self, fit: UnitFit, table: Floats | None) -> None:
-        self.transform = fit.transform
-        self.errors = np.sqrt(fit.sigma2_e) * (normal_table() if table is None else table)
+    def __init__(self, transform: BaseTransform, sigma2_e: float, table: Floats | None) -> None:
+        self.transform = transform
+        self.errors = np.sqrt(sigma2_e) * (normal_table() if table is None else table)
 
     @lazy
     def _factors(self) -> Floats:
         return np.exp(self.errors)
 
-    def _values(
+    def values(
         self, centre: Floats, effects: Floats, spread: Ints | slice, rng: np.random.Generator
     ) -> Floats:
         shape = len(effects), len(centre)
@@ -58,7 +58,7 @@ class Truth:
         values = draw(self._factors, shape, rng)
         values *= np.exp(centre)
         values *= np.exp(effects)[:, spread]
-        if self.transform.shift:
+        if np.any(self.transform.shift):
             values -= self.transform.shift
         return values
 
@@ -76,7 +76,7 @@ class Truth:
         step = max(1, BLOCK // len(domain.units))
         for start in range(0, len(effects), step):
             block = slice(start, start + step)
-            values = self._values(domain.centre, effects[block, areas], spread, rng)
+            values = self.values(domain.centre, effects[block, areas], spread, rng)
             known = None if observed is None else observed[block]
             found[block] = _evaluate(values, domain, indicators, known)
         return found
@@ -89,10 +89,12 @@ def monte_carlo(
     observed: Floats | None,
     draws: int,
     rng: np.random.Generator,
+    only: Simulator | None,
 ) -> tuple[Floats, Floats]:
     """A domain's predicted indicators and their Monte Carlo standard errors, (fits, names).
 
     The draws come in pairs with opposite area effects, which removes most of the noise.
+    Where there is one fit, ``only`` simulates from it.
     """
     units, (areas, spread) = domain.units, _areas(domain)
     found = np.empty((len(fits), draws, len(indicators.names)))
@@ -108,13 +110,15 @@ def monte_carlo(
         known = None if observed is None else observed[block, None]
         for first in range(0, draws, together):
             own = effects[:, first : first + together]
-            values = draw(normal_table(), (*own.shape[:2], len(units)), rng)
-            values *= np.sqrt(some.sigma2_e)[:, None, None]
-            values += centre
-            values += own[..., spread]
-            found[block, first : first + together] = _evaluate(
-                transform.inverse(values), domain, indicators, known
-            )
+            if only is None:
+                values = draw(normal_table(), (*own.shape[:2], len(units)), rng)
+                values *= np.sqrt(some.sigma2_e)[:, None, None]
+                values += centre
+                values += own[..., spread]
+                values = transform.inverse(values)
+            else:
+                values = only.values(centre[0, 0], own[0], spread, rng)[None]
+            found[block, first : first + together] = _evaluate(values, domain, indicators, known)
     pairs = (found[:, : draws // 2] + found[:, draws // 2 :]) / 2
     with np.errstate(invalid="ignore"):
         return pairs.mean(axis=1), pairs.std(axis=1, ddof=1) / np.sqrt(draws // 2)
@@ -134,8 +138,11 @@ def predicted(
     exact, others = indicators.exact, indicators.part(exact=False)
     if exact.any():
         found[0][..., exact] = expected(batch, fits, indicators.part(True), observed, sigma_e)
+    # One fit's table of errors pays off over many units.
+    shared = len(fits) == 1 and others.members and len(batch.link) * draws > BLOCK
+    only = Simulator(fits.scale(), float(fits.sigma2_e[0]), None) if shared else None
     for number, domain in enumerate(batch.domains() if others.members else ()):
         found[:, :, number, ~exact] = monte_carlo(
-            domain, fits, others, observed, draws, rngs(number)
+            domain, fits, others, observed, draws, rngs(number), only
         )
     return found[0], found[1]
