@@ -18,7 +18,7 @@ from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.columns import describe, per_row
 from saemodels.base.design import check_rank
 from saemodels.base.intake import RowRules, redesign
-from saemodels.base.labels import label_order, unique_labels
+from saemodels.base.labels import label_order, unique_labels, warn_of_totals
 from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, warn
 from saemodels.base.model import RegressionModel
 from saemodels.base.options import check_positive, choose
@@ -103,6 +103,7 @@ class FayHerriot(RegressionModel):
         rows = self._read_rows(endog, exog, data, eval_env, rules)
         self.area_data = rows.frame.copy()
         self.areas = _area_labels(rows.options.get("area"), rows.frame.index)
+        warn_of_totals(self.areas, "The data")
         self.area_column = None if area is None else self.areas.name
         self.areas = self.areas.rename("area" if self.areas.name is None else self.areas.name)
         self.transform = read_transform(transform, scales.SHORTHANDS)

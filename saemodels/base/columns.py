@@ -49,19 +49,28 @@ def column(frame: pd.DataFrame, name: Hashable, what: str) -> pd.Series:
     raise ValueError(absent_column(list(frame.columns), name, what))
 
 
+def reading_hint(columns: list[Any]) -> str | None:
+    """Advice for a header that shows its file to have been read wrongly."""
+    if len(columns) <= 2 and any(re.search(r"[;\t|,]", str(label)) for label in columns):
+        return "The file seems to use another separator: read it with sep=';' or the like."
+    if 2 * sum(str(label).startswith("Unnamed: ") for label in columns) >= max(len(columns), 1):
+        return "If the file has a title above its header, read it with skiprows=."
+    return None
+
+
 def absent_column(columns: list[Any], name: Hashable, what: str) -> str:
     """The message for a column that is not there."""
     names = {tidy(str(label)).casefold(): label for label in columns}
-    close = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.75)
-    if any(re.search(r"[;\t|,]", str(label)) for label in columns) and len(columns) <= 2:
-        hint = "The file seems to use another separator: read it with sep=';' or the like."
-    elif close:
-        hint = f"Did you mean {names[close[0]]!r}? Names must match exactly: rename the column."
-    elif any(label.startswith("unnamed: ") for label in names):
-        hint = "If the file has a title above its header, read it with skiprows=."
-    else:
-        hint = "Check the name, and that the file's header row was read as the header."
-    return f"There is no column {name!r} in {what}, whose columns are {few(columns, 12)}. {hint}"
+    wanted = str(name).casefold()
+    similar = [label for key, label in names.items() if len(wanted) > 2 and wanted in key]
+    similar = similar or [names[key] for key in difflib.get_close_matches(wanted, names, 2, 0.75)]
+    longer = [label for label in similar if re.match(rf"{re.escape(str(name))}[.\-]", str(label))]
+    hint = "Names must match exactly: correct the name, or rename the column."
+    if longer:
+        hint = f'In a formula, write Q("{longer[0]}").'
+    elif similar:
+        hint = f"Did you mean {' or '.join(map(repr, similar[:3]))}? {hint}"
+    return f"There is no column {name!r} in {what}, whose columns are {few(columns, 12)}. {reading_hint(columns) or hint}"
 
 
 def is_missing(values: pd.Series) -> Bools:
@@ -124,10 +133,12 @@ def _text_message(what: str, values: list[Any]) -> str:
         except (TypeError, ValueError):
             return False
 
-    return (
-        f"{what} holds text where numbers are needed: {few(sorted(values, key=parses))}. Convert "
-        "it with pandas.to_numeric, or read the file with decimal=, thousands= or na_values=."
-    )
+    offenders = [value for value in values if not parses(value)] or values
+    remedy = "Convert it with pandas.to_numeric, or read the file with decimal=, thousands= or na_values=."
+    words = [v for v in offenders if str(v).isalpha() and str(v).casefold() not in _MISSING_MARKS]
+    if len(words) == len(values) == 2:
+        remedy = f"For a rate, compare it with one of them, as in I(column == {max(words)!r})."
+    return f"{what} holds text where numbers are needed: {few(offenders)}. {remedy}"
 
 
 def covariate(values: pd.Series, what: str, as_levels: bool, labels: Any = None) -> pd.Series:

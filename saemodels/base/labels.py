@@ -10,9 +10,15 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Ints
-from saemodels.base.messages import few
+from saemodels.base.messages import DataWarning, few, warn
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
+_UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
+_TOTALS = re.compile(
+    r"(grand |sub)?tota(l|le|ls|les)( general| g[eé]n[eé]ral| geral)?|gesamt|insgesamt|summe|sum|all"
+)
+# Longer lists are of units or clusters, where comparing spellings would cost more than it finds.
+_MOST_COMPARED = 20_000
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0+)?")
 
 
@@ -49,11 +55,11 @@ def _resemblances(label: Any) -> set[str]:
     unaccented = "".join(
         c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
     )
-    forms = {unaccented, re.sub(r"(?<=\d)[.,' ](?=\d{3}\b)", "", text)}
+    forms = {unaccented, text.translate(_UMLAUTS), re.sub(r"(?<=\d)[.,' ](?=\d{3}\b)", "", text)}
     ascii_only = re.sub(r"[^\x00-\x7f]|\?", "", text)
     if len(re.findall("[a-z]", ascii_only)) >= 3:
         forms.add(ascii_only)
-    words = (re.findall(r"\d+|[^\W\d_]+", form) for form in forms)
+    words = (re.findall(r"\d+|[^\W\d_]+|[<>=+≤≥]", form) for form in forms)
     return {" ".join(w.lstrip("0") or "0" for w in form) for form in words if form}
 
 
@@ -92,6 +98,7 @@ def factorize_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
             kept[position[spelling]] = spelling
         renumbered[old] = position[spelling]
     _refuse_variants(kept, what)
+    _warn_of_near_misses(kept, what)
     if len(kept) == len(labels):
         return codes, labels
     return renumbered[codes], pd.Index(kept, name=labels.name, tupleize_cols=False)
@@ -108,6 +115,42 @@ def _refuse_variants(labels: list[Any], what: str) -> None:
         raise ValueError(
             f"{what} has labels that differ only in letter case or leading zeros: {few(pairs)}. "
             "Spell them alike if they are the same, or give them distinct names if they are not."
+        )
+
+
+def _warn_of_near_misses(labels: list[Any], what: str) -> None:
+    """Names such as "Peña" and "Pena" can be two places, and are more often one, damaged."""
+    if len(labels) > _MOST_COMPARED:
+        return
+    names = [name for name in labels if isinstance(name, str) and sum(map(str.isalpha, name)) >= 3]
+    if all(name.isascii() and name.isalnum() for name in names):
+        return
+    first: dict[str, str] = {}
+    pairs = {
+        (other, name): None
+        for name in names
+        for form in sorted(_resemblances(name))
+        if (other := first.setdefault(form, name)) is not name
+    }
+    if pairs:
+        warn(
+            f"{what} has labels that differ only in accents, encoding or punctuation: "
+            f"{few(pairs)}. They are kept apart. Spell them alike if they are the same.",
+            DataWarning,
+        )
+
+
+def is_total(label: Any) -> bool:
+    """Whether a label is what spreadsheets call a row or column of totals."""
+    return isinstance(label, str) and bool(_TOTALS.fullmatch(tidy(label).casefold().rstrip(":")))
+
+
+def warn_of_totals(areas: pd.Index, what: str) -> None:
+    """Point out a row of totals, which would pass for an area."""
+    if areas.dtype.kind not in "iufbM" and (totals := list(filter(is_total, areas.tolist()))):
+        warn(
+            f"{what} has an area named {few(totals)}. If that row holds totals, drop it.",
+            DataWarning,
         )
 
 

@@ -109,16 +109,27 @@ def read_census(
     return table.rename_axis(index=index, columns=columns), predicted
 
 
-def refuse_label_column(census: pd.DataFrame, survey: pd.DataFrame) -> None:
-    """Numeric area codes left among the columns would pass for a category."""
-    name = census.columns[0]
-    if name not in survey.columns or len(survey) < 5 or census.index[0] != 0:
+def refuse_label_columns(census: pd.DataFrame, survey: pd.DataFrame, numbered: bool) -> None:
+    """Numeric codes left among the columns would pass for a category.
+
+    ``numbered`` says that the index may only number the rows.
+    """
+    if len(survey) < 5:
         return
-    codes, sampled = census[name], survey[name].dropna()
-    if codes.is_unique and sampled.is_unique and sampled.isin(codes).all():
+    shared = census.index.intersection(survey.index)
+    for name in census.columns.intersection(survey.columns):
+        codes, sampled = census[name], survey[name].dropna()
+        if numbered and codes.is_unique and sampled.is_unique and sampled.isin(codes).mean() > 0.7:
+            raise ValueError(
+                f"Column {name!r} seems to hold the areas' codes. Pass area={name!r}, or, if it is "
+                "a category, index the tables by area."
+            )
+    same = (census.loc[shared] - survey.reindex(shared, columns=census.columns) == 0).all()
+    same &= (census.loc[shared] > 0).all()
+    if len(shared) >= 5 and 0 < same.sum() <= len(same) - 2:
         raise ValueError(
-            f"Column {name!r} seems to hold the areas' codes. Pass area={name!r}, or, if it is "
-            "a category, index the tables by area."
+            f"Column {few(same.index[same])} is the same in the census and the survey, so it "
+            "cannot hold counts. Keep only the categories' columns."
         )
 
 

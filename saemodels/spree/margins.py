@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.messages import few
+from saemodels.base.messages import DataWarning, few, warn
 from saemodels.base.options import check_positive, choose
 from saemodels.base.predictor import Grouping
 from saemodels.base.records import saveable
@@ -17,9 +17,10 @@ from saemodels.spree.blocks import checked_balance, reconcile
 from saemodels.spree.raking import balance, ratio, row_sums, to_shares
 from saemodels.spree.sampling import TableStream
 from saemodels.spree.survey import Survey
-from saemodels.spree.tables import amounts, read_groups, table_by_label
+from saemodels.spree.tables import amounts, labelled_column, read_groups, table_by_label
 
 _REPLICATE_TOLERANCE = 1e-8
+_GROWTH_SPREAD = 200
 
 
 class Margins:
@@ -182,6 +183,7 @@ def read_margins(
     columns = _by_region(down.totals, regions, categories, "col_margins")
     if across.totals is not None:
         rows = amounts(across.totals, areas, "row_margins", "the census's areas")
+        _warn_of_units(rows, census)
     else:
         rows = census.to_numpy().sum(axis=1)
         if columns is not None:
@@ -229,6 +231,21 @@ def read_margins(
     )
 
 
+def _warn_of_units(rows: Floats, census: pd.DataFrame) -> None:
+    """A thousands point that was read as a decimal one shrinks some numbers a thousandfold."""
+    before = census.to_numpy().sum(axis=1)
+    known = (rows > 0) & (before > 0)
+    if known.sum() > 1 and np.ptp(before[known]) > 1e-3 * before.max():
+        growth = rows[known] / before[known]
+        if growth.max() > _GROWTH_SPREAD * growth.min():
+            extremes = census.index[known][[growth.argmin(), growth.argmax()]]
+            warn(
+                f"The row margins are from {growth.min():.3g} to {growth.max():.3g} times the "
+                f"census's totals, at {few(extremes)}. Check both for thousands separators.",
+                DataWarning,
+            )
+
+
 def _by_region(
     given: Any, regions: pd.Index | None, categories: pd.Index, name: str
 ) -> Floats | None:
@@ -238,6 +255,7 @@ def _by_region(
         if np.ndim(given) != 2:
             raise ValueError(f"With by=, {name} must be a DataFrame of region by category.")
         return table_by_label(given, regions, categories, name, "the regions")
+    given = labelled_column(given, categories)
     if np.ndim(given) == 2 and 1 not in np.shape(given):
         raise ValueError(
             f"{name} by region need each area's region: pass "

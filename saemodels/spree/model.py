@@ -12,7 +12,7 @@ from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, count, 
 from saemodels.base.model import Model, source_notes
 from saemodels.base.options import check_positive, choose
 from saemodels.base.records import saveable
-from saemodels.spree.census import default_fill, interactions, read_census, refuse_label_column
+from saemodels.spree.census import default_fill, interactions, read_census, refuse_label_columns
 from saemodels.spree.crosstab import Records, read_layout, read_records, survey_options
 from saemodels.spree.fitting import Estimators, as_beta
 from saemodels.spree.margins import read_margins
@@ -118,8 +118,11 @@ class SPREEModel(Model):
             if isinstance(survey, np.ndarray) and survey.shape == self.census.shape:
                 survey = self._labelled(survey)
             table = read_table(survey, "the survey table", area, gaps=True)
-            if isinstance(census, pd.DataFrame) and area is None and census.index.name is None:
-                refuse_label_column(self.census, table)
+            if isinstance(census, pd.DataFrame):
+                numbered = (
+                    area is None and census.index.name is None and census.index.dtype.kind in "iu"
+                )
+                refuse_label_columns(self.census, table, numbered)
             self.sample = read_survey(table, self.census, *design, self.notes)
         elif mixed or any(option is not None for option in design):
             raise ValueError(

@@ -38,7 +38,11 @@ def read_exclude(exclude: Any) -> frozenset[str]:
 def _target(model: "SPREEModel", exog: Any) -> tuple["SPREEModel", Any]:
     """The model with another table's data, and where that table's categories stand in its own."""
     if not isinstance(exog, Model):
-        table = read_table(exog, "exog")
+        table = read_table(
+            exog,
+            "exog",
+            model.areas.name if model.areas.name in getattr(exog, "columns", ()) else None,
+        )
         try:
             rows = positions(model.areas, table.index, "exog", "the model's areas")
         except ValueError as error:

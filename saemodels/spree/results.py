@@ -72,6 +72,11 @@ class SPREEResults(Results):
         return 1.0 if self.model.structure == "spree" and np.isclose(slope, 1) else slope
 
     @property
+    def eblup(self) -> pd.DataFrame:
+        """The updated table on the model's scale, which is that of within-area proportions."""
+        return self.model._labelled(self.shares)
+
+    @property
     def on_boundary(self) -> bool:
         """Whether the variance of the departures is 0."""
         return self.sigma2_u == 0

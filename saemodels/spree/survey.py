@@ -79,6 +79,10 @@ def read_survey(
     sampled, areas = found[kept], census.index[found[kept]]
     values = np.zeros((len(kept), len(categories)))
     at = locate_labels(table.columns, categories, "the survey's categories", "the census")
+    if len(at) < len(categories):
+        raise ValueError(
+            f"The survey has no column {few(categories.delete(at))}. Add it, or merge that category with another in the census."
+        )
     values[:, at] = table.to_numpy()[kept]
     if not values.any(axis=0).all():
         raise ValueError(

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import column, empty_rows, is_missing, numeric
-from saemodels.base.labels import locate_labels, sorted_labels, tidy, unique_labels
-from saemodels.base.messages import few
-
-_TOTALS = frozenset(["total", "totals", "all", "sum"])
+from saemodels.base.columns import column, empty_rows, is_missing, numeric, reading_hint
+from saemodels.base.labels import is_total, locate_labels, sorted_labels, unique_labels
+from saemodels.base.messages import DataWarning, few, warn
 
 
 def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False) -> pd.DataFrame:
@@ -29,6 +27,13 @@ def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False)
         table = table.drop(columns=area, errors="ignore").set_axis(pd.Index(labels))
     if table.isna().to_numpy().any() or any(t.kind not in "iuf" for t in table.dtypes):
         table = table[~(empty_rows(table) & is_missing(table.index.to_series()))]
+    header = [name for name in (*table.index.names, *table.columns) if name is not None]
+    if hint := reading_hint(header):
+        raise ValueError(f"{subject} has the header {few(header)}. {hint}")
+    if table.columns.dtype.kind not in "iuf":
+        # A separator at the end of each line leaves a column with no name and no values.
+        unnamed = table.columns.map(str).str.startswith("Unnamed: ")
+        table = table.loc[:, ~(unnamed & table.isna().all().to_numpy())] if unnamed.any() else table
     if not table.size:
         raise ValueError(f"{subject} is empty.")
     rows = unique_labels(table.index, f"The index of {what}")
@@ -98,12 +103,30 @@ def _numbers(table: pd.DataFrame, what: str, rows: pd.Index) -> Floats:
 
 
 def _refuse_totals(values: Floats, labels: pd.Index, subject: str) -> None:
-    if labels.dtype.kind in "iuf" or len(labels) < 3:
+    if len(labels) < 3:
         return
     sums = np.nansum(values, axis=1)
-    for position in np.flatnonzero(np.abs(2 * sums - sums.sum()) <= 1e-3 * sums):
-        if tidy(str(labels[position])).casefold() in _TOTALS:
-            raise ValueError(f"{subject} of totals, {labels[position]!r}. Drop it.")
+    for position in np.flatnonzero((np.abs(2 * sums - sums.sum()) <= 1e-3 * sums) & (sums > 0)):
+        name = few(labels[[position]])
+        if is_total(labels[position]):
+            raise ValueError(f"{subject} of totals, {name}. Drop it.")
+        # Under another name it could be chance, unless it holds cell by cell in a larger table.
+        cells = np.nan_to_num(values[position])
+        if values.size > 12 and np.allclose(2 * cells, np.nansum(values, axis=0), rtol=1e-3):
+            warn(
+                f"{subject}, {name}, that is the sum of the others. If it holds totals, drop it.",
+                DataWarning,
+            )
+
+
+def labelled_column(values: Any, labels: pd.Index) -> Any:
+    """A frame of labels and values, as read from a file, as a Series. Anything else as it is."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 2:
+        for key, other in (values.columns, values.columns[::-1]):
+            text = values[key].dtype.kind not in "iuf" and values[other].dtype.kind in "iuf"
+            if key == labels.name or text:
+                return values.set_index(key)[other]
+    return values
 
 
 def by_label(values: Any, labels: pd.Index, name: str, of: str, extra: bool = False) -> pd.Series:
@@ -111,6 +134,9 @@ def by_label(values: Any, labels: pd.Index, name: str, of: str, extra: bool = Fa
 
     ``extra`` allows entries for other labels too.
     """
+    if isinstance(values, str):
+        raise TypeError(f"{name} must be a Series indexed by {of}, not the text {values!r}.")
+    values = labelled_column(values, labels)
     if isinstance(values, pd.DataFrame) and 1 in values.shape:
         values = values.iloc[:, 0] if values.shape[1] == 1 else values.iloc[0]
     if isinstance(values, Mapping):
@@ -130,7 +156,7 @@ def by_label(values: Any, labels: pd.Index, name: str, of: str, extra: bool = Fa
 
 def positions(labels: pd.Index, index: pd.Index, name: str, of: str, extra: bool = False) -> Ints:
     """Where each label stands in an index that must hold them all."""
-    given = unique_labels(index, f"The labels of {name}")
+    given = unique_labels(index, f"The index of {name}")
     found = locate_labels(labels, given, of, f"the argument {name}")
     if not extra and len(given) > len(found):
         raise ValueError(

@@ -228,3 +228,24 @@ def test_labels_of_any_type():
         codes, found = factorize_labels(pd.Series([*labels, None, labels[0]], dtype=object), "area")
         assert codes.tolist() == [0, 1, -1, 0] and found.tolist() == labels
         assert match_labels(found[::-1], found, "a", "b").tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("label", ["MÃ¶dling", "Moedling", "Mödling."])
+def test_near_misses_within_a_column_are_pointed_out(label):
+    with pytest.warns(sae.DataWarning, match="kept apart"):
+        assert len(factorize_labels(pd.Series(["Mödling", label]), "area")[1]) == 2
+    assert len(factorize_labels(pd.Series(["<5 years", "5 years", "5+ years"]), "age")[1]) == 3
+
+
+def test_a_row_of_totals_is_pointed_out(areas):
+    with pytest.warns(sae.DataWarning, match="'Total general'"):
+        model_of(spoil("area", "Total general")(areas))
+
+
+def test_advice_fits_the_mistake(areas):
+    with pytest.raises(ValueError, match=r'Q\("col.grad"\)'):
+        model_of(areas.assign(**{"col.grad": 1.0}), "y ~ col.grad")
+    with pytest.raises(ValueError, match="column == 'Yes'"):
+        model_of(areas.assign(y=["Yes", "No"] * 20))
+    with pytest.raises(ValueError, match=r"needed: '#DIV/0!'\. Convert"):
+        model_of(spoil("x1", "#DIV/0!")(areas.astype({"x1": str})))

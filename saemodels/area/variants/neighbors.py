@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import column, empty_rows, is_missing, numeric
+from saemodels.base.columns import column, empty_rows, is_missing, numeric, reading_hint
 from saemodels.base.labels import locate_labels, match_labels, sorted_labels, unique_labels
 from saemodels.base.messages import few
 
@@ -108,7 +108,7 @@ def _from_edges(edges: pd.DataFrame, complete: bool = False) -> _Links:
         raise ValueError(
             f"neighbors has {len(edges):,} rows and the columns {few(edges.columns)}. An edge "
             "list needs 'from' and 'to', and may have 'weight'. A matrix must be square, with "
-            "the areas as its index and its columns."
+            f"the areas as its index and its columns. {reading_hint(list(edges.columns)) or ''}"
         )
     misspelt = [name for name in edges.columns if "weight" in str(name).lower()]
     if misspelt and "weight" not in misspelt:
