@@ -44,7 +44,9 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
             f"exog gives other covariates for the fitted areas {few(labels[changed])}. Fit again "
             "with those, or give the rows new labels to predict them as unsampled areas."
         )
-    new = changed | (positions < 0)
+    new = positions < 0
+    if numbered and not labelled and (changed.any() or not _rows_are_fitted(model, frame)):
+        new[:] = True
     labels = labels.rename(model.areas.name)
     if not new.any():
         return model, positions, labels, frame
@@ -69,3 +71,10 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
         )
         added["transform"] = model.transform._bind([np.append(old, more) for old, more in args])
     return model._replace(**added), positions, labels, frame
+
+
+def _rows_are_fitted(model: "FayHerriot", frame: pd.DataFrame) -> bool:
+    """Whether equal row numbers and covariates show a row to be a fitted area, beyond chance."""
+    if model.endog_names in frame.columns or len(frame) >= len(model.areas):
+        return True
+    return len(np.unique(model.area_exog, axis=0)) == len(model.areas)

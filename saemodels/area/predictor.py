@@ -15,7 +15,7 @@ from saemodels.area.gls import quadratic_forms
 from saemodels.area.other_areas import extend
 from saemodels.area.refits import HOOKS, changed_hooks, pivot_spread, refits
 from saemodels.area.scales import user_mspe
-from saemodels.area.variance import ADJUSTED
+from saemodels.area.variance import ADJUSTED, METHODS
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
 from saemodels.base.messages import count, few
@@ -68,17 +68,36 @@ class AreaPredictor(Predictor):
             self.report.settings["backtransform"] = self.backtransform
         self.bootstrap = choose("bootstrap", bootstrap, ("auto", "parametric", "binomial"))
         self.binomial = self._is_binomial(self.bootstrap)
+        if isinstance(self.transform, Arcsine) and model.endog is not None:
+            self._check_rare(model.direct[model.in_sample])
         self.default_bootstrap = model.default_bootstrap
+        # With a small variance, a bootstrap MSPE at its estimate gives normal intervals too short.
+        if not model.fixed and len(model.exog) > len(model.exog_names) + 2:
+            self.default_resampled_interval = "bootstrap"
+        self.incomplete = self._left_out(model)
         self.report.notes += fit.notes
         if not prediction.variance.all():
             self.report.note("The variance of the area effects is 0, so the MSPE may be too small.")
         self._model_mspe: dict[str, Floats] = {}
 
+    def _left_out(self, fitted: "FayHerriot") -> str | None:
+        if isinstance(self.rows, slice):
+            return "Areas with missing values were dropped." if len(fitted.dropped) else None
+        kept = (self.rows < len(fitted.areas)).sum()
+        return "exog leaves out some of the areas." if 0 < kept < len(fitted.areas) else None
+
     def _is_binomial(self, bootstrap: str) -> bool:
         """Whether the replicates' direct estimates are binomial."""
-        if not isinstance(self.transform, Arcsine):
-            if bootstrap == "binomial":
-                raise ValueError('bootstrap="binomial" is for rates under transform="arcsine".')
+        arcsine, own = (
+            isinstance(self.transform, Arcsine),
+            changed_hooks(self.model, hooks=("simulate",)),
+        )
+        if bootstrap == "binomial" and (own or not arcsine):
+            raise ValueError(
+                'bootstrap="binomial" is for rates under transform="arcsine", in a model that '
+                "does not override simulate."
+            )
+        if not arcsine:
             return False
         small = int((0.25 / self.model.sampling_var < _SMALL_SAMPLE).sum())
         if small:
@@ -87,7 +106,16 @@ class AreaPredictor(Predictor):
                 "The normal model is rough there, and limited translation makes intervals cover "
                 "too little."
             )
-        return bootstrap == "binomial" or (bootstrap == "auto" and small > 0)
+        return bootstrap == "binomial" or (bootstrap == "auto" and small > 0 and not own)
+
+    def _check_rare(self, rates: Floats) -> None:
+        share = max((rates == 0).mean(), (rates == 1).mean())
+        if share > 1 / 4:
+            (self.report.caution if share > 1 / 2 else self.report.note)(
+                f"{share:.0%} of the direct rates are exactly 0, or exactly 1. The arcsine model "
+                "then makes the rare outcome too rare, with intervals too short. Use LogitEBP with "
+                "trials=, or at least benchmark."
+            )
 
     def _with_new_areas(self, known: AreaPrediction) -> AreaPrediction:
         model = self.model
@@ -196,6 +224,8 @@ class AreaPredictor(Predictor):
                 'it allows for an estimated variance, and this one is fixed. Use "normal" or "cox".'
             )
         is_mspe = method in self.mspe_methods
+        if self.bootstrap == "binomial" and is_mspe:
+            return 'it takes the sampling errors as normal. Use "bootstrap".'
         hook = "analytic_mspe" if is_mspe else "analytic_interval"
         # These take the variance as they find it, whichever estimator gave it.
         hooks = HOOKS[1:] if method in ("jackknife", "weighted-jackknife", "cox") else HOOKS
@@ -248,10 +278,19 @@ class AreaPredictor(Predictor):
         return grouping.combine(own[:, None], power=2) + shared[:, None]
 
     def _ends(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        low, high = self._pick(self._inverse(low)), self._pick(self._inverse(high))
-        return np.minimum(low, high), np.maximum(low, high)
+        scale = self._working(self.prediction.mean, self.prediction.variance, None, None)
+        centre, reach = self._pick((low + high) / 2), self._pick((high - low) / 2)
+        return scale.interval(centre, -reach, reach)
 
     def normal_interval(self, mspe_method: str, z: float, run: Run) -> tuple[Floats, Floats]:
+        fit = self.fit
+        if fit.method in METHODS and fit.method not in ADJUSTED and not self.model.fixed:
+            variance = self.model._estimator(fit.method).moments(np.array([fit.sigma2_u]))[0][0]
+            if fit.sigma2_u**2 < 4 * variance:
+                self.report.note(
+                    "sigma2_u is within two standard errors of 0, where normal intervals can be "
+                    'too short, above all in unsampled areas. "bootstrap" intervals do better.'
+                )
         reach = z * np.sqrt(self._mspe_on_model_scale(mspe_method, run))
         return self._ends(self.prediction.mean - reach, self.prediction.mean + reach)
 
@@ -318,8 +357,7 @@ class AreaPredictor(Predictor):
         pivots, scale = pipeline.errors(pivots=True).pivots, pipeline.point.working
         assert pivots is not None and scale is not None
         reach = order_statistic(np.sort(np.abs(pivots)), 1 - alpha) * scale.spread[0]
-        low, high = (scale.inverse(scale.centre[0] + sign * reach) for sign in (-1, 1))
-        return np.minimum(low, high), np.maximum(low, high)
+        return scale.interval(scale.centre[0], -reach, reach)
 
     def _synthetic(self, alpha: float, run: Run) -> tuple[Floats, Floats]:
         """Each area's bootstrap interval from the fit that leaves it out."""

@@ -143,6 +143,10 @@ class Benchmark(Step):
                 f"{context.indicator} of a group is no mean of its areas' values, so it cannot "
                 "be benchmarked. Leave it out of the targets."
             )
+        if predictor.incomplete:
+            predictor.report.caution(
+                f"{predictor.incomplete} Benchmark takes the rest for their whole groups."
+            )
         groups = predictor.grouping(self.by, self.size)
         per_unit = 1 / np.bincount(groups.codes, groups.size) if self.total else 1.0
         targets = None if given is None else _by_group(given, groups, "targets") * per_unit
@@ -166,16 +170,14 @@ class Benchmark(Step):
         return _Plan(groups, targets, target_sd, bounds)
 
     def _targets(self, plan: _Plan, context: StepContext) -> Floats:
-        if plan.targets is None:
-            targets = self._sampled_mean(context.direct, plan.groups)
-        elif context.truth is None:
+        if plan.targets is not None and context.truth is None:
             targets = plan.targets[None]
+        elif self.uses_direct or context.truth is None:
+            # Given targets belong to the real population, and a replicate's survey makes its own.
+            targets = self._sampled_mean(context.direct, plan.groups)
         else:
-            # The published figure belongs to the real population; a replicate has its own.
             targets = _means(context.truth, plan.groups)
-            if self.uses_direct:
-                targets = targets + self._sampled_mean(context.direct - context.truth, plan.groups)
-            elif plan.target_sd is not None:
+            if plan.target_sd is not None:
                 targets = targets + plan.target_sd * context.rng.standard_normal(targets.shape)
         return np.clip(targets, *plan.bounds)
 
@@ -213,6 +215,16 @@ class Benchmark(Step):
         at_bound = (after[0] == plan.bounds[0]) | (after[0] == plan.bounds[1])
         table["at_bound"] = np.bincount(groups.codes, at_bound).astype(int)
         context.memo["report"] = table
+        if (
+            self.bounds is None
+            and plan.bounds != context.bounds
+            and (at_bound.any() or before.max() > 1)
+        ):
+            report = context._predictor.report
+            (report.caution if before.max() > 1 else report.note)(
+                "Benchmark took the values for rates, and kept them in [0, 1]. If they are not, "
+                "pass its bounds=."
+            )
         far = np.abs(targets - table["before"].to_numpy()) > 0.9 * scale
         if plan.targets is not None and far.all():
             warn(
@@ -225,7 +237,8 @@ class Benchmark(Step):
 def _by_group(values: Any, groups: Grouping, name: str) -> Floats:
     if isinstance(values, Mapping):
         values = pd.Series(values)
-    whole = len(groups.labels) == 1 and np.size(values) == 1
+    whole = np.size(values) == 1 and len(groups.labels) == 1
+    whole &= np.ndim(values) == 0 or groups.labels[0] == "all"
     if whole or (np.ndim(values) == 0 and name == "target_error"):
         values = pd.Series(np.ravel(values)[0], groups.labels)
     if not isinstance(values, pd.Series):

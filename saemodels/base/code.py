@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from saemodels.base.messages import warn
@@ -18,6 +19,7 @@ except ImportError:  # joblib carried its own copy before it came to depend on i
     from joblib.externals import cloudpickle
 
 PYTHON = "{}.{}".format(*sys.version_info)
+_MOST_CONSTANTS = 100
 
 
 class CarriesCode:
@@ -30,15 +32,22 @@ class CarriesCode:
         vars(self).update(pickle.loads(state))
 
 
+def holds_records(value: object) -> bool:
+    """Whether an object could be a survey's or a census's values, rather than a few constants."""
+    if isinstance(value, np.ndarray | pd.Series | pd.Index):
+        return value.size > _MOST_CONSTANTS
+    return isinstance(value, pd.DataFrame) or (type(value) is list and len(value) > _MOST_CONSTANTS)
+
+
 class _HoldsDataError(Exception):
     pass
 
 
 class _CodePickler(cloudpickle.CloudPickler):
-    """Stops at a data frame: a function's globals must not carry a census into the file."""
+    """Stops at data: a function's globals must not carry a census into the file."""
 
     def persistent_id(self, obj: object) -> None:
-        if isinstance(obj, pd.DataFrame):
+        if holds_records(obj):
             raise _HoldsDataError
 
 
@@ -58,6 +67,15 @@ class Unavailable:
         self.refuse()
 
 
+def withheld(name: str) -> Unavailable:
+    """Say that an object stays out of a file."""
+    warn(
+        f"{name} holds or refers to data, so only its name was saved. "
+        f"Load the file with namespace={{{name!r}: ...}}."
+    )
+    return Unavailable(name)
+
+
 def _imported(module: str, name: str) -> Any:
     found: Any = importlib.import_module(module)
     for part in name.split(".") if name else ():
@@ -67,6 +85,8 @@ def _imported(module: str, name: str) -> Any:
 
 def describe_code(value: Any) -> tuple[dict[str, Any], bytes | None]:
     """Where to import an object from, or else its pickle, which is tied to this Python."""
+    if isinstance(value, Unavailable):
+        return {"name": value.name}, None
     if isinstance(value, type(sys)):
         return {"module": value.__name__, "name": ""}, None
     module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
@@ -81,11 +101,7 @@ def describe_code(value: Any) -> tuple[dict[str, Any], bytes | None]:
     try:
         _CodePickler(stream, protocol=4).dump(value)
     except _HoldsDataError:
-        warn(
-            f"{name} refers to a data frame, so only its name was saved. "
-            f"Load the file with namespace={{{name!r}: ...}}."
-        )
-        return {"name": name}, None
+        return describe_code(withheld(name))
     bytecode = b"cloudpickle" in stream.getvalue()
     return {"name": name, "python": PYTHON if bytecode else None}, stream.getvalue()
 

@@ -14,13 +14,13 @@ import pandas as pd
 import patsy
 
 from saemodels.base.arrays import Floats
-from saemodels.base.code import CarriesCode
+from saemodels.base.code import CarriesCode, Unavailable, holds_records, withheld
 from saemodels.base.columns import as_frame, column, covariate, has_column, numeric
 from saemodels.base.formula import References, cannot_evaluate, evaluate
 from saemodels.base.labels import factorize_labels, match_labels, plain_index
 from saemodels.base.messages import few
 from saemodels.base.options import check_limit
-from saemodels.base.records import saveable
+from saemodels.base.records import Saveable, saveable
 
 
 @saveable("design.factor")
@@ -71,7 +71,7 @@ class Design(CarriesCode):
 
 
 @saveable("design.formula")
-class FormulaDesign(Design):
+class FormulaDesign(Design, Saveable):
     """The right side of a formula, learned from clean columns without missing values."""
 
     def __init__(
@@ -108,6 +108,13 @@ class FormulaDesign(Design):
         labels = frame.index if labels is None else labels
         columns = {name: self._read(frame, name, what, labels) for name in self.variables}
         return self.encode(columns, labels, what)
+
+    def _saved_state(self, remove_data: bool) -> dict[str, Any]:
+        objects = {
+            name: withheld(name) if holds_records(value) else value
+            for name, value in self.objects.items()
+        }
+        return super()._saved_state(remove_data) | {"objects": objects}
 
     def _read(self, frame: pd.DataFrame, name: str, what: str, labels: Any) -> pd.Series:
         raw, where = column(frame, name, what), f"Column {name!r} of {what}"
@@ -165,6 +172,9 @@ class FormulaDesign(Design):
 
     def _evaluate(self, factor: Factor, columns: Mapping[str, pd.Series]) -> Any:
         objects = dict(self.objects)
+        for found in objects.values():
+            if isinstance(found, Unavailable):
+                found.refuse()
         for name, (kind, state) in factor.transforms.items():
             objects[name] = object.__new__(kind)
             vars(objects[name]).update(state)
@@ -199,24 +209,27 @@ class FormulaDesign(Design):
         if factor.code in columns or any(factor.code == f"C({name})" for name in columns):
             return False
         whole = np.asarray(self._evaluate(factor, columns))
-        middle = len(whole) // 2 if whole.ndim else 0
-        for rows in (slice(0, middle), slice(middle, None)) if middle else ():
-            half = {
-                name: values.iloc[rows].reset_index(drop=True) for name, values in columns.items()
-            }
-            try:
-                part = np.asarray(self._evaluate(factor, half))
-            except ValueError:
-                return True
-            if part.shape != whole[rows].shape:
-                return True
-            if whole.dtype.kind == "f":
-                scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
-                if not np.allclose(part, whole[rows], 1e-9, 1e-12 * scale, equal_nan=True):
-                    return True
-            elif not np.array_equal(part, whole[rows]):
-                return True
-        return False
+        if not whole.ndim or len(whole) < 2:
+            return False
+        parts = [slice(0, len(whole) // 2), slice(len(whole) // 2, None)]
+        if whole.dtype.kind == "f":
+            # Halves may share a maximum or a minimum. The extreme rows alone do not.
+            first = whole.reshape(len(whole), -1)[:, 0]
+            parts += [slice(at, at + 1) for at in (first.argmin(), first.argmax())]
+        return not all(self._agrees_alone(factor, columns, whole, rows) for rows in parts)
+
+    def _agrees_alone(
+        self, factor: Factor, columns: Mapping[str, pd.Series], whole: np.ndarray, rows: slice
+    ) -> bool:
+        some = {name: values.iloc[rows].reset_index(drop=True) for name, values in columns.items()}
+        try:
+            part = np.asarray(self._evaluate(factor, some)).reshape(whole[rows].shape)
+        except ValueError:
+            return False
+        if whole.dtype.kind != "f":
+            return np.array_equal(part, whole[rows])
+        scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
+        return np.allclose(part, whole[rows], 1e-9, 1e-12 * scale, equal_nan=True)
 
 
 def _unseen(name: str, what: str, unseen: Any, known: list[Any]) -> str:

@@ -146,11 +146,9 @@ class Pipeline:
     def pivot_interval(self, pivots: Floats, alpha: float, shortest: bool) -> tuple[Floats, Floats]:
         """The interval that the sorted pivots give around the real estimates."""
         scale = self._scale(self.point, self.adjusted)
-        ends = [
-            scale.inverse(scale.centre + quantile * scale.spread)[0]
-            for quantile in pivot_quantiles(pivots, alpha, shortest)
-        ]
-        return np.minimum(*ends), np.maximum(*ends)
+        below, above = (q * scale.spread for q in pivot_quantiles(pivots, alpha, shortest))
+        lower, upper = scale.interval(scale.centre, below, above)
+        return lower[0], upper[0]
 
 
 def _sum_of_squares(values: Floats) -> Floats:

@@ -55,13 +55,18 @@ class Prediction:
         predictor, mspe, interval = self.predictor, self.request.mspe, self.request.interval
         if mspe is not None:
             mspe = choose("mspe", mspe, ("auto", *predictor.mspe_methods, *_BOOTSTRAPS))
-        if mspe == "auto":
+        automatic = mspe == "auto"
+        if automatic:
             stepped = self.request.steps and self.request.repeat_steps
             mspe = predictor.default_bootstrap if stepped else default_mspe(predictor)
         if interval is not None:
-            interval = choose(
-                "interval", interval, ("normal", *_PIVOT_INTERVALS, *predictor.interval_methods)
+            offered = ("auto", "normal", *_PIVOT_INTERVALS, *predictor.interval_methods)
+            interval = choose("interval", interval, offered)
+        if interval == "auto":
+            resampled = (
+                automatic and mspe in _BOOTSTRAPS and self.run.reps + 1 >= 2 / self.request.alpha
             )
+            interval = predictor.default_resampled_interval if resampled else "normal"
         if interval == "normal" and mspe is None:
             interval = None
         for method in (mspe, interval):

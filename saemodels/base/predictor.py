@@ -67,6 +67,18 @@ class WorkingScale:
     #: Whether ``spread`` is known only up to a factor for each cell.
     relative: bool = False
 
+    def interval(self, centre: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats]:
+        """Offsets from a centre, on the user's scale.
+
+        A centre outside the admissible range is first moved to its edge, as the estimate is, so
+        that truncation cannot leave an interval of no length.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            edge = self.forward(self.inverse(centre))
+            moved = np.isfinite(edge) & (np.abs(edge - centre) > 1e-6 * (above - below))
+        ends = [self.inverse(np.where(moved, edge, centre) + offset) for offset in (below, above)]
+        return np.minimum(*ends), np.maximum(*ends)
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -137,6 +149,10 @@ class Predictor:
     #: The family's own methods. The first MSPE is the default, where it holds.
     mspe_methods: tuple[str, ...] = ()
     interval_methods: tuple[str, ...] = ()
+    #: What ``interval="auto"`` means where the MSPE falls back on the bootstrap.
+    default_resampled_interval = "normal"
+    #: Why the areas may be only part of the population that a benchmark's targets describe.
+    incomplete: str | None = None
     #: Set by the pipeline when it will aggregate the areas, for `why_not` to consider.
     aggregated = False
     #: One row for each area, in which ``by`` and ``size`` may name columns.
@@ -195,22 +211,30 @@ class Predictor:
             option = pd.Series(option)
         if not isinstance(option, pd.Series):
             return per_row(option, pd.DataFrame(index=areas), name, "the list of areas")
-        if self._is_data_column(option):
-            return option.loc[self.area_data.index].set_axis(areas)  # type: ignore[union-attr]
+        if (in_rows := self.by_rows(option, name)) is not None:
+            return in_rows
         option = option[~(empty_rows(option.to_frame()) & option.index.isna())]
         labels = unique_labels(option.index, f"The index of {name}")
         return option.iloc[locate_labels(areas, labels, "the areas", name)].set_axis(areas)
 
-    def _is_data_column(self, values: pd.Series) -> bool:
-        """Whether a Series is indexed like the area data's rows, rather than by area."""
-        data = self.area_data
-        if data is None or not (values.index.is_unique and values.index.equals(data.index)):
-            return False
-        if values.name in data.columns and values.equals(data[values.name]):
-            return True
-        return bool(
-            (match_labels(self.cells.areas, values.index, "the areas", "the Series") < 0).all()
-        )
+    def by_rows(self, values: pd.Series, name: str) -> pd.Series | None:
+        """The values by area of a Series that is indexed like the area data's rows, or None."""
+        data, areas, index = self.area_data, self.cells.areas, values.index
+        if data is None or index.name != data.index.name or index.name == areas.name:
+            return None
+        if not index.equals(data.index):
+            if not (index.is_unique and data.index.isin(index).all()):
+                return None
+            values = values.loc[data.index]
+        known = values.name in data.columns and values.equals(data[values.name])
+        if not known and index.is_unique:
+            found = match_labels(areas, index, "the areas", name)
+            if (found >= 0).all() and not index[found].equals(data.index):
+                raise ValueError(
+                    f"The index of {name} fits both the rows of the data and the areas' labels. "
+                    f"Pass a column name, or name the index {areas.name!r} if it holds areas."
+                )
+        return values.set_axis(areas)
 
     def grouping(self, by: Any, size: Any) -> Grouping:
         """Group the areas. ``by=None`` makes one group of all."""

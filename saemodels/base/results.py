@@ -54,7 +54,7 @@ class Results(Inference, ResultPlots, Saveable):
         exog: Any = None,
         *,
         mspe: str | None = "auto",
-        interval: str | None = "normal",
+        interval: str | None = "auto",
         alpha: float = 0.05,
         steps: Any = None,
         repeat_steps: bool = True,
@@ -76,9 +76,10 @@ class Results(Inference, ResultPlots, Saveable):
             "bootstrap", "bootstrap-corrected", or one of the model's own, such as "prasad-rao".
             "auto" is the model's analytic MSPE where one holds and there are no steps, and the
             bootstrap otherwise. None computes none.
-        interval : str or None, default "normal"
+        interval : str or None, default "auto"
             "normal" (from the MSPE), "bootstrap" (equal-tailed), "bootstrap-shortest", or one of
-            the model's own. None computes none.
+            the model's own. "auto" is "normal", except that area-level models take "bootstrap"
+            where ``mspe="auto"`` does. None computes none.
         alpha : float, default 0.05
             One minus the intervals' level.
         steps : list of Step or callable, optional
@@ -165,13 +166,13 @@ class Results(Inference, ResultPlots, Saveable):
         return self.get_prediction(mspe=method or "auto", **options).mspe
 
     def intervals(
-        self, method: str = "normal", *, alpha: float = 0.05, **options: Any
+        self, method: str = "auto", *, alpha: float = 0.05, **options: Any
     ) -> pd.DataFrame:
         """Prediction intervals.
 
         Parameters
         ----------
-        method : str, default "normal"
+        method : str, default "auto"
             The ``interval`` of `get_prediction`.
         alpha : float, default 0.05
             One minus the level.
@@ -183,7 +184,8 @@ class Results(Inference, ResultPlots, Saveable):
         DataFrame
             Columns ``lower`` and ``upper``, indexed like ``summary_frame()``.
         """
-        options.setdefault("mspe", "auto" if str(method).strip().lower() == "normal" else None)
+        from_mspe = str(method).strip().lower() in ("auto", "normal")
+        options.setdefault("mspe", "auto" if from_mspe else None)
         return self.get_prediction(interval=method, alpha=alpha, **options).intervals
 
     def summary_facts(self) -> dict[str, Any]:

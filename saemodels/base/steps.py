@@ -233,6 +233,8 @@ class FillUnsampled(Step):
     def _read(self, given: Any, context: StepContext) -> Floats:
         wanted = context.areas[~context.in_sample]
         given = given if isinstance(given, pd.Series) else context.values(given)
+        in_rows = context._predictor.by_rows(given, "FillUnsampled's values")
+        given = given if in_rows is None else in_rows
         labels = unique_labels(given.index, "The index of FillUnsampled's values")
         found = match_labels(wanted, labels, "the unsampled areas", "FillUnsampled's values")
         values = np.append(numeric(given, "FillUnsampled's values"), np.nan)[found]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from saemodels.area.model import FayHerriot
 from saemodels.base.arrays import Bools, Floats, Seed
 from saemodels.base.bootstrap import Run
 from saemodels.base.messages import ConvergenceWarning, few, warn
@@ -21,7 +22,7 @@ _EFFECTS = {"keep": [True], "select": [True, False], "drop": [False]}
 
 def select(
     model: Any,
-    criterion: str = "wise",
+    criterion: str | None = None,
     *,
     search: str = "all",
     candidates: Iterable[Any] | None = None,
@@ -43,7 +44,8 @@ def select(
     ----------
     model : FayHerriot or NestedErrorEBP
         The full model, not yet fitted. It is assumed to leave out nothing that matters.
-    criterion : str, default "wise"
+    criterion : str, optional
+        The default is "wise" for an area-level model, and "bic" for a unit-level one.
         "aic", "bic", "kic" or "penalized", by maximum likelihood. For Fay-Herriot also "wise",
         "wise-resampled", "wise-literal", "caic", "fence", "moment" and "out-of-resample".
     search : {"all", "stepwise", "forward", "backward"}, default "all"
@@ -82,6 +84,8 @@ def select(
     ['C(region)']
     """
     check_model(model)
+    if criterion is None:
+        criterion = "wise" if isinstance(model, FayHerriot) else "bic"
     criterion, search = (
         choose("criterion", criterion, CRITERIA),
         choose("search", search, _SEARCHES),

@@ -140,9 +140,10 @@ class SPREEPredictor(Predictor):
             report.settings["exclude"] = left_out
             report.note(f"MSPE and intervals leave out, on request: {', '.join(left_out)}.")
         if np.isnan(self.results.sigma2_u) and "departures" not in self.exclude:
-            report.note(
+            report.caution(
                 "MSPE and intervals leave out the areas' departures from the census structure, "
-                "which are often most of the error. Pass a survey table, or fit(sigma2_u=...)."
+                "which are often most of the error. Pass a survey table or fit(sigma2_u=...), or "
+                'accept that with exclude="departures".'
             )
         if "margins" not in self.exclude:
             report.note(

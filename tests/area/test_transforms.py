@@ -131,3 +131,37 @@ def test_tiny_samples_get_a_binomial_bootstrap_through_any_path(rates):
     assert "binomial" in batched.notes[1] and "under 10 in 1 area" in batched.notes[0]
     assert_allclose(shuffled.mspe[::-1], batched.mspe)
     assert (hooked.mspe / batched.mspe).mean() == pytest.approx(1, abs=0.1)
+
+
+def test_an_own_simulation_is_not_replaced_by_the_binomial(rates):
+    class Noisy(sae.FayHerriot):
+        def simulate(self, fit, rng):
+            draw = super().simulate(fit, rng)
+            return sae.AreaDraw(truth=draw.truth, endog=draw.endog + rng.normal(0, 0.3, 30))
+
+    rates.loc[0, "n"] = 9
+    plain, noisy = (
+        cls("p ~ x", rates, effective_n="n", transform="arcsine").fit()
+        for cls in (sae.FayHerriot, Noisy)
+    )
+    assert noisy.mspe(reps=30, rng=0).mean() > 10 * plain.mspe().mean()
+    with pytest.raises(ValueError, match="override simulate"):
+        noisy.mspe(bootstrap="binomial")
+
+
+@pytest.mark.parametrize("method", ["normal", "cox", "bootstrap"])
+def test_a_prediction_outside_the_range_keeps_an_interval(rates, method):
+    rates.loc[0, ["p", "x"]] = [np.nan, -15]
+    lower, upper = (
+        sae.FayHerriot("p ~ x", rates, effective_n="n")
+        .fit()
+        .intervals(method, reps=99, rng=0)
+        .iloc[0]
+    )
+    assert lower == 0 and upper > 0.05
+
+
+def test_an_outcome_too_rare_for_the_arcsine_is_pointed_out(rates):
+    rare = rates.assign(p=rates.p.where(rates.index > 19, 0))
+    with pytest.warns(sae.SAEWarning, match="67% of the direct rates"):
+        sae.FayHerriot("p ~ x", rare, effective_n="n", transform="arcsine").fit().predict()

@@ -175,6 +175,10 @@ def test_new_rows_are_matched_or_refused(areas):
         model_of(areas, "y ~ bs(x1, df=4)").fit().predict(new.assign(x1=9.0))
     with pytest.raises(ValueError, match="depends on all rows"):
         model_of(areas, "y ~ I(x1 - x1.mean())").fit().predict(new)
+    with pytest.raises(ValueError, match="depends on all rows"):
+        model_of(areas, "y ~ I(code / code.max())").fit().predict(new)
+    unlabelled = model_of(areas, "y ~ region", area=None).fit()
+    assert not unlabelled.get_prediction(areas[["region"]][:3]).summary_frame().in_sample.any()
 
 
 def test_limits_name_themselves(areas, monkeypatch):

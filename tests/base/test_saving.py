@@ -78,7 +78,7 @@ def test_a_function_does_not_carry_a_frame_into_the_file(tmp_path):
     def relative(x):
         return x / areas.x2.mean()
 
-    with pytest.warns(sae.SAEWarning, match="relative refers to a data frame"):
+    with pytest.warns(sae.SAEWarning, match="relative holds or refers to data"):
         model_of(areas, "y ~ relative(x2)").fit().save(tmp_path / "fit", remove_data=True)
 
 
@@ -153,3 +153,21 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         results.save(path)
     assert path.read_bytes() == old and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("term", ["rank(x2)", "I(x2 - census.mean())"])
+def test_nor_does_a_formula_carry_a_column(term, tmp_path):
+    areas, census = make_areas(), np.random.default_rng(0).uniform(1, 3, 500)
+
+    def rank(x):
+        return np.searchsorted(np.sort(census), x)
+
+    results = model_of(areas, f"y ~ {term}").fit()
+    with pytest.warns(sae.SAEWarning, match="only its name"):
+        results.save(tmp_path / "fit")
+    with zipfile.ZipFile(tmp_path / "fit") as archive:
+        assert not any(census[7].tobytes() in archive.read(name) for name in archive.namelist())
+    with pytest.raises(ValueError, match="namespace="):
+        sae.load(tmp_path / "fit").predict(areas)
+    loaded = sae.load(tmp_path / "fit", namespace={"rank": rank, "census": census})
+    assert_allclose(loaded.predict(areas), results.predict())

@@ -108,19 +108,25 @@ def test_benchmarked_rates_stay_rates(areas, method, target):
 
 
 def test_a_region_s_mspe_is_that_of_its_target(results, areas):
-    targets, sampled = regional(areas.y, areas), areas.dropna()
+    targets = regional(areas.y, areas)
 
     def mspe(error):
         return results.mspe(
             steps=[sae.Benchmark(targets, target_error=error, **GROUPS)], reps=5000, rng=0, **GROUPS
         )
 
-    shares = sampled["size"] / sampled.groupby("region")["size"].transform("sum")
     assert_allclose(mspe("none"), 0, atol=1e-20)
     assert_allclose(mspe(0.25), 0.25, rtol=0.07)
-    assert_allclose(
-        mspe("survey"), (shares**2 * sampled["var"]).groupby(sampled.region).sum(), rtol=0.07
+    weights = areas["size"] / areas.groupby("region")["size"].transform("sum")
+    sampled = areas["size"].where(areas.y.notna(), 0)
+    sampled /= sampled.groupby(areas.region).transform("sum")
+    bias = (
+        ((sampled - weights) * (results.model.area_exog @ results.params))
+        .groupby(areas.region)
+        .sum()
     )
+    variance = sampled**2 * areas["var"].fillna(0) + (sampled - weights) ** 2 * results.sigma2_u
+    assert_allclose(mspe("survey"), bias**2 + variance.groupby(areas.region).sum(), rtol=0.07)
 
 
 @pytest.mark.parametrize(
@@ -199,3 +205,43 @@ def test_reliability_and_the_table_of_cvs(results, areas):
     assert cvs["median"]["direct"] == pytest.approx((np.sqrt(areas["var"]) / areas.y).median())
     with pytest.raises(ValueError, match="0.2 for a CV of 20%"):
         estimates.summary_frame(max_cv=20)
+
+
+def test_row_numbers_are_never_taken_for_area_codes(areas):
+    coded = areas.assign(area=np.arange(1, 41))
+    results = model_of(coded).fit()
+    assert_allclose(
+        results.predict(steps=[sae.FillUnsampled(coded.truth + 0)])[-4:], coded.truth[-4:]
+    )
+    shuffled = coded.sample(frac=1, random_state=0).set_axis(range(1, 41))
+    results = model_of(shuffled).fit()
+    assert_allclose(results.predict(by=shuffled.region, size="size"), results.predict(**GROUPS))
+    with pytest.raises(ValueError, match="fits both"):
+        results.predict(by="region", size=1000 * shuffled["size"])
+
+
+def test_benchmarking_a_part_says_so(results, areas):
+    with pytest.warns(sae.SAEWarning, match="exog leaves out"):
+        results.predict(areas[:9], steps=[sae.Benchmark(**GROUPS)])
+    with pytest.raises(ValueError, match="no entry for 'west'"):
+        results.predict(
+            by="region", size=1, steps=[sae.Benchmark({"sea": 8.0}, by=["west"] * 40, size=1)]
+        )
+
+
+def test_guessed_bounds_that_bind_are_pointed_out(areas):
+    small = areas.assign(
+        y=areas.y / 15, var=areas["var"] / 225, x1=areas.x1.where(areas.index < 39, 20)
+    )
+    with pytest.warns(sae.SAEWarning, match="took the values for rates"):
+        model_of(small).fit().predict(steps=[sae.Benchmark(size="size")])
+
+
+@pytest.mark.filterwarnings("ignore::saemodels.BoundaryWarning")
+def test_default_intervals_after_steps_cover_with_a_small_variance():
+    covered = []
+    for seed in range(150):
+        areas = make_areas(45, 5, sigma2_u=0.25, rng=seed)
+        ends = model_of(areas).fit().intervals(steps=[sae.Benchmark(size=1)], reps=79, rng=seed)
+        covered.append(areas.truth.between(*ends.to_numpy().T))
+    assert 0.935 < np.mean(covered) < 0.985

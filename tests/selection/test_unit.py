@@ -99,7 +99,7 @@ def test_overridden_hooks_are_called():
 def test_what_is_for_area_models_is_refused():
     model = model_of(make_units()[0])
     with pytest.raises(ValueError, match="'wise' is for Fay-Herriot.*bic"):
-        select(model)
+        select(model, "wise")
     with pytest.raises(ValueError, match="keeps its area effect"):
         select(model, "bic", area_effect="select")
     selection = select(model, "bic")
