@@ -91,7 +91,8 @@ def test_public_functions_and_classes_are_documented():
     [("rng", None), ("n_jobs", 1), ("progress", None), ("ax", None), ("max_cv", None)],
 )
 def test_a_shared_option_is_a_keyword_with_one_default(name, default):
-    hooks = re.compile(r"\.(simulate|predict_area)")
+    # Hooks are handed a generator, and checks are repeatable by default.
+    hooks = re.compile(r"\.(simulate|predict_area|diagnostics|check_model)")
     uses = {
         where: inspect.signature(value).parameters[name]
         for where, value in public_objects()

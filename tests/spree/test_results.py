@@ -108,7 +108,9 @@ def test_simulated_surveys_have_the_stated_mean_and_covariance(kind):
 
 def test_without_a_survey_the_output_says_what_is_left_out():
     model = build(DATA, survey=None)
-    bare, informed = (model.fit(sigma2_u=v).get_prediction(**RUN) for v in (None, 0.09))
+    with pytest.warns(sae.SAEWarning, match="leave out the areas' departures"):
+        bare = model.fit().get_prediction(**RUN)
+    informed = model.fit(sigma2_u=0.09).get_prediction(**RUN)
     assert "leave out the areas' departures" in str(bare.summary())
     assert not any("leave out" in note for note in informed.notes)
     assert (informed.mspe / bare.mspe).median(axis=None) > 10
@@ -178,6 +180,7 @@ def test_another_table():
         {"mixed": True, "design_effects": [2, 1.5, 1], "col_margins": Margins(by=REGION)},
     ],
 )
+@pytest.mark.filterwarnings("ignore:MSPE and intervals leave out")
 def test_saving_and_pickling(tmp_path, options, remove_data):
     results = build(DATA, **options).fit("iwls")
     results.save(tmp_path / "fit.sae", remove_data=remove_data)

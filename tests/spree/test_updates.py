@@ -40,7 +40,9 @@ def test_the_census_source_alone_is_the_ebps_own_error(country, ebp):
     options = {"bands": study.BANDS, "population_weights": "members"}
     table = sae.SPREEModel(ebp, col_margins=[1e6] * 3, **options).census
     results = sae.SPREEModel(ebp, col_margins=table.sum(), **options).fit()
-    ours = results.mspe(proportions=True, exclude=["margins", "population"], reps=150, rng=1)
+    ours = results.mspe(
+        proportions=True, exclude=["margins", "population", "departures"], reps=150, rng=1
+    )
     theirs = ebp.mspe(
         "bootstrap", indicators=study.BANDS, population_weights="members", reps=150, rng=2
     )

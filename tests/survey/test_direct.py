@@ -179,11 +179,7 @@ def test_order_labels_types_and_scale_change_nothing(country, seed, scale):
         income=lambda d: d["income"] * scale,
         cluster=lambda d: d.groupby("stratum")["cluster"].rank("dense"),
     )
-    other = (
-        other.reset_index(drop=True)
-        .reindex(range(len(data) + 2))
-        .convert_dtypes(convert_integer=False)
-    )
+    other = other.reset_index(drop=True).reindex(range(len(data) + 2)).convert_dtypes()
     found = frame(other.set_axis([0] * len(other)), "income", **options)[SHOWN]
     unit = np.where(found.index.get_level_values(1) == "gini", 1, scale)[:, None]
     assert_allclose(
