@@ -70,7 +70,8 @@ def absent_column(columns: list[Any], name: Hashable, what: str) -> str:
         hint = f'In a formula, write Q("{longer[0]}").'
     elif similar:
         hint = f"Did you mean {' or '.join(map(repr, similar[:3]))}? {hint}"
-    return f"There is no column {name!r} in {what}, whose columns are {few(columns, 12)}. {reading_hint(columns) or hint}"
+    hint = reading_hint(columns) or hint
+    return f"There is no column {name!r} in {what}, whose columns are {few(columns, 12)}. {hint}"
 
 
 def is_missing(values: pd.Series) -> Bools:
@@ -134,7 +135,9 @@ def _text_message(what: str, values: list[Any]) -> str:
             return False
 
     offenders = [value for value in values if not parses(value)] or values
-    remedy = "Convert it with pandas.to_numeric, or read the file with decimal=, thousands= or na_values=."
+    remedy = (
+        "Convert it with pandas.to_numeric, or read it with decimal=, thousands= or na_values=."
+    )
     words = [v for v in offenders if str(v).isalpha() and str(v).casefold() not in _MISSING_MARKS]
     if len(words) == len(values) == 2:
         remedy = f"For a rate, compare it with one of them, as in I(column == {max(words)!r})."

@@ -215,7 +215,7 @@ class FormulaDesign(Design, Saveable):
         if whole.dtype.kind == "f":
             # Halves may share a maximum or a minimum. The extreme rows alone do not.
             first = whole.reshape(len(whole), -1)[:, 0]
-            parts += [slice(at, at + 1) for at in (first.argmin(), first.argmax())]
+            parts += [slice(at, at + 1) for at in map(int, (first.argmin(), first.argmax()))]
         return not all(self._agrees_alone(factor, columns, whole, rows) for rows in parts)
 
     def _agrees_alone(

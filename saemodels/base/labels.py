@@ -15,7 +15,7 @@ from saemodels.base.messages import DataWarning, few, warn
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
 _TOTALS = re.compile(
-    r"(grand |sub)?tota(l|le|ls|les)( general| g[eé]n[eé]ral| geral)?|gesamt|insgesamt|summe|sum|all"
+    r"(grand |sub)?total(e|s|es)?( g[eé]n[eé]ral| geral)?|gesamt|insgesamt|summe|sum|all"
 )
 # Longer lists are of units or clusters, where comparing spellings would cost more than it finds.
 _MOST_COMPARED = 20_000

@@ -81,7 +81,8 @@ def read_survey(
     at = locate_labels(table.columns, categories, "the survey's categories", "the census")
     if len(at) < len(categories):
         raise ValueError(
-            f"The survey has no column {few(categories.delete(at))}. Add it, or merge that category with another in the census."
+            f"The survey has no column {few(categories.delete(at))}. "
+            "Add it, or merge that category with another in the census."
         )
     values[:, at] = table.to_numpy()[kept]
     if not values.any(axis=0).all():
