@@ -117,6 +117,7 @@ class FayHerriot(RegressionModel):
             self.direct, rows.options, self.transform, self.areas, self.endog_names
         )
         self.in_sample: Bools = ~np.isnan(self.direct)
+        self.notes += scales.lost_responses(self.in_sample, rows.options, self.areas)
         self.endog = self.transform.forward(self.direct)[self.in_sample]
         self.exog, self.sampling_var = self.area_exog[self.in_sample], scaled_var[self.in_sample]
         self.fixed: dict[str, Any] = {}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Bools, Floats
-from saemodels.base.columns import column, describe, numeric
+from saemodels.base.columns import column, describe, is_missing, numeric
 from saemodels.base.messages import few
 from saemodels.base.transforms import Arcsine, BaseTransform, Identity, Log, Logit, Transform
 
@@ -77,6 +77,15 @@ def sampling_variances(
             'transform="arcsine" with effective_n=.'
         )
     return variance, scaled
+
+
+def lost_responses(in_sample: Bools, options: dict[str, pd.Series], areas: pd.Index) -> list[str]:
+    """A note on areas that have a sampling variance but no response, which a file may have lost."""
+    if in_sample.all() or "sampling_var" not in options:
+        return []
+    lost = ~in_sample & ~is_missing(options["sampling_var"])
+    note = f"Taken as unsampled, with a sampling variance but no response: {few(areas[lost])}."
+    return [note] if lost.any() else []
 
 
 def _check_positive(values: Floats, sampled: Bools, what: str, areas: pd.Index) -> None:

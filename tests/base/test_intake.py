@@ -253,3 +253,8 @@ def test_advice_fits_the_mistake(areas):
         model_of(areas.assign(y=["Yes", "No"] * 20))
     with pytest.raises(ValueError, match=r"needed: '#DIV/0!'\. Convert"):
         model_of(spoil("x1", "#DIV/0!")(areas.astype({"x1": str})))
+
+
+def test_a_response_lost_beside_its_variance_is_noted(areas):
+    assert model_of(areas).notes == []
+    assert "no response: 'a003'." in model_of(spoil("y", None)(areas)).fit().summary().notes[0]
