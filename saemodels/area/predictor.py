@@ -161,7 +161,7 @@ class AreaPredictor(Predictor):
             return self._inverse(mean)
         if self.backtransform == "crude":
             variance = mspe.expansion(self.model, self.fit.method, sigma2_u, cov_params).mspe
-        return np.clip(self.transform.expectation(mean, variance), *self.model.bounds)
+        return np.clip(self.transform._expectation(mean, variance), *self.model.bounds)
 
     def _real_estimate(self) -> Floats:
         return self._estimate(
@@ -209,7 +209,7 @@ class AreaPredictor(Predictor):
             elif direct:
                 # Linear in the error, because a survey is unbiased on the user's scale.
                 error = spread_out(block.endog, self.model.in_sample) - block.truth
-                survey = self._pick(truth + self.transform.slope(block.truth) * error)
+                survey = self._pick(truth + self.transform._slope(block.truth) * error)
             working = self._working(
                 block.mean, block.spread, block.endog if direct else None, block.truth
             )
@@ -271,7 +271,7 @@ class AreaPredictor(Predictor):
             return self._pick(values)
         # Areas share the error in the coefficients, and to second order nothing else.
         loadings = (
-            (self.transform.slope(mean) * self.prediction.shrinkage)[:, None] * model.area_exog
+            (self.transform._slope(mean) * self.prediction.shrinkage)[:, None] * model.area_exog
         )[self.rows]
         own = np.maximum(values[self.rows] - quadratic_forms(loadings, fit.cov_params), 0)
         shared = quadratic_forms(grouping.combine(loadings), fit.cov_params)

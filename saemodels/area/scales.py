@@ -58,7 +58,7 @@ def sampling_variances(
             f"With effective_n the response {response} is a rate, and it lies outside [0, 1] in "
             f"{few(areas[outside])}, with values {few(direct[outside])}. Divide percentages by 100."
         )
-    transform.check(direct, f"The response {response}", areas)
+    transform._check(direct, f"The response {response}", areas)
     _check_positive(given[source], sampled, describe(options[source], source), areas)
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = (
@@ -108,14 +108,14 @@ def user_mspe(
     if isinstance(transform, Identity):
         return mspe
     if backtransform == "crude":
-        return transform.slope(mean + mspe / 2) ** 2 * mspe
+        return transform._slope(mean + mspe / 2) ** 2 * mspe
     with np.errstate(divide="ignore"):
         truncated = transform.forward(transform.inverse(mean))
-    integrated = transform.squared_error(
+    integrated = transform._squared_error(
         estimate, np.where(np.isfinite(truncated), truncated, mean), mspe
     )
     if backtransform == "bias-corrected":
         return integrated
     # The delta method collapses where the inverse is flat, as at a rate of 0 or 1.
-    linear = transform.slope(mean) ** 2 * mspe
+    linear = transform._slope(mean) ** 2 * mspe
     return np.where(linear < integrated / 10, integrated, linear)

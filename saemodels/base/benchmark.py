@@ -145,7 +145,7 @@ class Benchmark(Step):
             )
         if predictor.incomplete:
             predictor.report.caution(
-                f"{predictor.incomplete} Benchmark takes the rest for their whole groups."
+                f"{predictor.incomplete} Benchmark takes what is there for its whole groups."
             )
         groups = predictor.grouping(self.by, self.size)
         per_unit = 1 / np.bincount(groups.codes, groups.size) if self.total else 1.0

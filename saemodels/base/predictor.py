@@ -129,7 +129,8 @@ class Report:
 
     def caution(self, text: str) -> None:
         """Warn, and keep the warning with the estimates."""
-        warn(text)
+        if text not in self.notes:
+            warn(text)
         self.note(text)
 
 

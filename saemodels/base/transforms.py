@@ -31,7 +31,7 @@ class BaseTransform:
 
     name: str
     bounds: tuple[float, float] = (-np.inf, np.inf)
-    remedy = "Correct those values, or choose another transform."
+    _remedy = "Correct those values, or choose another transform."
 
     def forward(self, y: Floats) -> Floats:
         """From the user's scale to the model's."""
@@ -48,32 +48,32 @@ class BaseTransform:
         step = 1e-5 * np.minimum(np.where(y == 0, typical, np.abs(y)), room)
         return (self.forward(y + step) - self.forward(y - step)) / (2 * step)
 
-    def slope(self, t: Floats) -> Floats:
+    def _slope(self, t: Floats) -> Floats:
         """The derivative of `inverse`."""
         step = 1e-5 * np.maximum(np.abs(t), 1e-2 * (np.nanmax(np.abs(t)) or 1.0))
         return (self.inverse(t + step) - self.inverse(t - step)) / (2 * step)
 
-    def expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
         """The mean on the user's scale of a normal variable on the model's."""
         return _normal_mean(self.inverse, mean, variance)
 
-    def squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:
+    def _squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:
         """The mean squared distance, on the user's scale, of an estimate from that variable."""
         return _normal_mean(lambda t: (self.inverse(t) - estimate) ** 2, mean, variance)
 
-    def outside(self, y: Floats) -> Bools:
+    def _outside(self, y: Floats) -> Bools:
         """Which values the transform cannot take. NaN is not among them."""
         with np.errstate(all="ignore"):
             invalid = ~np.isfinite(self.forward(y)) | (y < self.bounds[0]) | (y > self.bounds[1])
         return invalid & ~np.isnan(y)
 
-    def check(self, y: Floats, what: str, labels: Any) -> None:
+    def _check(self, y: Floats, what: str, labels: Any) -> None:
         """Refuse values outside the domain."""
-        invalid = self.outside(y)
+        invalid = self._outside(y)
         if invalid.any():
             raise ValueError(
                 f"{what} is outside the domain of the {self.name} transform at "
-                f"{few(labels[invalid])}, with values {few(y[invalid])}. {self.remedy}"
+                f"{few(labels[invalid])}, with values {few(y[invalid])}. {self._remedy}"
             )
 
     def __repr__(self) -> str:
@@ -95,10 +95,10 @@ class Identity(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return np.ones_like(y)
 
-    def slope(self, t: Floats) -> Floats:
+    def _slope(self, t: Floats) -> Floats:
         return np.ones_like(t)
 
-    def expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
         return mean
 
 
@@ -112,7 +112,7 @@ class Log(BaseTransform):
         Added first, so that zero or negative values have a logarithm.
     """
 
-    remedy = "Add a shift that makes every value positive: transform=saemodels.Log(shift=...)."
+    _remedy = "Add a shift that makes every value positive: transform=saemodels.Log(shift=...)."
 
     def __init__(self, *, shift: float = 0.0) -> None:
         if not np.isfinite(shift):
@@ -130,10 +130,10 @@ class Log(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return 1 / (y + self.shift)
 
-    def slope(self, t: Floats) -> Floats:
+    def _slope(self, t: Floats) -> Floats:
         return np.exp(t)
 
-    def expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
         return self.inverse(mean + variance / 2)
 
 
@@ -143,7 +143,7 @@ class Logit(BaseTransform):
 
     name = "logit"
     bounds = (0.0, 1.0)
-    remedy = (
+    _remedy = (
         "Rates must lie strictly between 0 and 1: divide percentages by 100, "
         'and use transform="arcsine" for rates of exactly 0 or 1.'
     )
@@ -157,7 +157,7 @@ class Logit(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return 1 / (y * (1 - y))
 
-    def slope(self, t: Floats) -> Floats:
+    def _slope(self, t: Floats) -> Floats:
         return special.expit(t) * special.expit(-t)
 
 
@@ -167,7 +167,7 @@ class Arcsine(BaseTransform):
 
     name = "arcsine"
     bounds = (0.0, 1.0)
-    remedy = "Rates must lie in [0, 1]: divide percentages by 100."
+    _remedy = "Rates must lie in [0, 1]: divide percentages by 100."
 
     def forward(self, y: Floats) -> Floats:
         return np.arcsin(np.sqrt(y))
@@ -178,10 +178,10 @@ class Arcsine(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return 0.5 / np.sqrt(y * (1 - y))
 
-    def slope(self, t: Floats) -> Floats:
+    def _slope(self, t: Floats) -> Floats:
         return np.sin(2 * t)
 
-    def expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
         mean, variance = np.broadcast_arrays(mean, variance)
         untruncated = (1 - np.cos(2 * mean) * np.exp(-2 * variance)) / 2
         below, above = _below_zero(mean, variance), _below_zero(np.pi / 2 - mean, variance)
@@ -275,8 +275,8 @@ class Transform(BaseTransform, CarriesCode):
             return super().derivative(y)
         return self._call("derivative", y)
 
-    def check(self, y: Floats, what: str, labels: Any) -> None:
-        super().check(y, what, labels)
+    def _check(self, y: Floats, what: str, labels: Any) -> None:
+        super()._check(y, what, labels)
         with np.errstate(all="ignore"):
             error = np.abs(self.inverse(self.forward(y)) - y)
         wrong = ~(error <= 1e-6 * np.nanmax(np.abs(y))) & ~np.isnan(y)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from saemodels.unit.model import NestedErrorEBP
 
 _FLAGGED_DIFFERENCE, _FLAGGED_PVALUE = 0.1, 0.01
-_GROSS_DIFFERENCE, _GROSS_SCORE = 1, 6
+_GROSS_DIFFERENCE, _GROSS_RATIO, _GROSS_SCORE = 1, 8, 6
 
 Recipe = tuple[float, dict[Any, float]] | None
 
@@ -92,11 +92,15 @@ def warn_of_gross_differences(model: "NestedErrorEBP") -> None:
     """Catch covariates in other units or codings, which no sampling error could explain."""
     table = compare_covariates(model, levels=False)
     gross = table["difference"].abs() > _GROSS_DIFFERENCE
+    # A skewed variable in smaller units stays within a standard deviation, whatever the factor.
+    sizes = table[["survey", "population"]].abs()
+    spread = ((table["survey"] - table["population"]) / table["difference"]).abs()
+    gross |= (sizes["survey"] > _GROSS_RATIO * sizes["population"]) & (sizes["survey"] > spread / 4)
     gross &= table["pvalue"] < 2 * special.ndtr(-_GROSS_SCORE)
     if gross.any():
         message = (
             f"The means of {few(table.index[gross])} differ between the survey and the population "
-            "by more than a standard deviation. Check their units and coding, with "
+            "far beyond sampling error. Check their units and coding, with "
             "model.compare_covariates()."
         )
         warn(message, DataWarning)

@@ -152,7 +152,7 @@ def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
     if is_free(model.transform) and not model._changed("estimate"):
         fitted: Any = fit.transform
         # The dual power's lower end is the logarithm, and LogShift's upper one no transform.
-        ends = fitted.search if isinstance(fitted, BoxCox) else getattr(fitted, "search", ())[1:]
+        ends = fitted._search if isinstance(fitted, BoxCox) else getattr(fitted, "_search", ())[1:]
         if any(abs(fitted.parameter - end) < 1e-3 for end in ends):
             warn(
                 f"The estimated power, {fitted.parameter:.3g}, is at the end of its range. "
@@ -162,13 +162,13 @@ def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
 
 def saved_tables(model: "NestedErrorEBP", remove_data: bool) -> dict[str, Any]:
     """No census; and of the survey's unused columns only numbers, which may be lines or weights."""
-    state: dict[str, Any] = {"population": None, "_layout": model._layout}
+    state: dict[str, Any] = {"population": None, "layout": model._layout}
     if model.survey is not None and not remove_data:
         used = {*model.design.variables, model.area_name, model.unit_id, *model.survey_columns}
         kept = [k in used or dtype.kind in "iufb" for k, dtype in model.survey.dtypes.items()]
         state["survey"] = model.survey.loc[:, kept]
     elif model._layout is not None:
         nobody = sparse.csr_array(model._layout.observed.shape)
-        state["_layout"] = dataclasses.replace(model._layout, observed=nobody)
+        state["layout"] = dataclasses.replace(model._layout, observed=nobody)
         state["dropped"] = model.dropped[:0]
     return state

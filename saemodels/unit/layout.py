@@ -17,7 +17,7 @@ from saemodels.base.columns import (
     numeric,
     per_row,
 )
-from saemodels.base.labels import label_order, match_labels, unique_labels
+from saemodels.base.labels import label_order, match_labels, unique_labels, warn_of_totals
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.records import saveable
 
@@ -80,7 +80,7 @@ def area_numbers(labels: pd.Index, sampled: pd.Index, what: str, announce: bool)
     if announce and len(absent):
         warn(
             f"The survey has {count(len(absent), 'area')} not in {what}: {few(absent)}. "
-            "They are used in the fit, and get no estimate.",
+            "Such areas are used in the fit, and get no estimate.",
             DataWarning,
         )
     elif unsampled.all():
@@ -139,6 +139,8 @@ def read_means(
         labels = unique_labels(column(frame, name, _MEANS), f"Column {name!r} of {_MEANS}")
     else:
         labels = unique_labels(frame.index, f"The index of {_MEANS}")
+    if announce:
+        warn_of_totals(labels, _MEANS)
     order = label_order(labels)
     labels, frame = labels[order].rename(name), frame.iloc[order].copy()
     area = area_numbers(labels, model.areas, _MEANS, announce)

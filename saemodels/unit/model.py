@@ -19,7 +19,7 @@ from saemodels.unit.batch import Batch
 from saemodels.unit.census import Census, Reading, complete_column, read_census
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.indicators import SHORTHANDS, Indicator
-from saemodels.unit.layout import Layout
+from saemodels.unit.layout import Layout, read_means
 from saemodels.unit.records import Fits, UnitFit, Units
 from saemodels.unit.results import NestedErrorResults
 from saemodels.unit.simulation import predicted
@@ -155,6 +155,8 @@ class NestedErrorEBP(RegressionModel):
     @cached_property
     def _layout(self) -> Layout | None:
         """The population's sums by area."""
+        if self.population_means is not None and self.endog is not None:
+            return read_means(self, self.population_means, self.size, False)[0]
         if self.population is None:
             return None
         reading = Reading(columns=self.census_columns)
@@ -437,3 +439,7 @@ class NestedErrorEBP(RegressionModel):
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
         return super()._saved_state(remove_data) | intake.saved_tables(self, remove_data)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._layout = state.pop("layout")
+        super()._restore(state)

@@ -36,6 +36,7 @@ CENSUS_HOOKS = ("predict_area", *DRAW_HOOKS)
 ALL_HOOKS = (*FIT_HOOKS, "simulate_effects", *CENSUS_HOOKS)
 _NOISE_STREAM = 4
 _FEW_DF = 10
+_MOST_OF_AN_AREA = 0.8
 _BLOCK_VALUES = 2**19
 
 
@@ -87,12 +88,44 @@ class UnitPredictor(Predictor):
                 settings["poverty_line"] = member.lines[0]
             elif member.lines:
                 settings["band_limits"] = list(member.lines)
+            self._check_line(member)
             if isinstance(member, Entropy) and self.fit.transform.bounds[0] < 0:
                 self.report.note(f"{member.names[0]} leaves out values of 0 or less.")
         if request.weights is not None:
             settings["population_weights"] = request.weights
         if self.random:
             settings["draws"] = request.draws
+
+    def _check_line(self, member: Any) -> None:
+        """A line in other units than the response makes everyone poor, or no one."""
+        endog = self.model.endog
+        for line in member.lines if endog is not None else ():
+            if isinstance(line, int | float | np.number):
+                low, high = endog.min(), endog.max()
+                if not low - 0.9 * abs(low) <= line <= high + 9 * abs(high):
+                    self.report.caution(
+                        f"The line {line:,g} is far outside the survey's {self.model.endog_names}, "
+                        f"which runs from {low:,g} to {high:,g}. Give it in the same units: use "
+                        "transform= rather than a function in the formula, and ShareOfMedian for "
+                        "a relative line."
+                    )
+
+    def _check_population(self) -> None:
+        """The survey describes the model's own population, of which exog may be only a part."""
+        own = self.model._layout
+        if self.request.own_population or not self._as_read or own is None or not own.counted:
+            return
+        found = own.labels.get_indexer(self.layout.labels)
+        shares = (self.layout.size / own.size[found])[found >= 0]
+        if 0 < len(shares) < len(own.labels):
+            self.incomplete = "exog leaves out some of the areas."
+        if len(shares) and np.median(shares) < _MOST_OF_AN_AREA:
+            self.incomplete = "exog has far fewer units than the model's census."
+            say = self.report.caution if self.model.excludes_sample else self.report.note
+            say(
+                f"{self.incomplete} The direct estimates, and a sample that is added to the "
+                "census, are still of whole areas. For parts of areas, use by=."
+            )
 
     def _survey_weights(self) -> Floats:
         model, name = self.model, self.request.weights
@@ -124,8 +157,11 @@ class UnitPredictor(Predictor):
     @property
     def _as_built(self) -> bool:
         """Whether the domains and weights are those that the model read its population for."""
-        request = self.request
-        return request.own_population and request.weights is None and request.by is None
+        return self.request.own_population and self._as_read
+
+    @property
+    def _as_read(self) -> bool:
+        return self.request.weights is None and self.request.by is None
 
     @cached_property
     def layout(self) -> Layout:
@@ -204,6 +240,7 @@ class UnitPredictor(Predictor):
 
     def point(self, run: Run) -> Draws:
         if self._point is None:
+            self._check_population()
             self._point = self._predict(run)
         return self._point
 

@@ -169,6 +169,8 @@ class NestedErrorResults(RegressionResults):
         names, members = request.indicators.names, request.indicators.members
         if "estimate" not in self.kept or layout is None or names != default.names:
             return None
+        if list(map(type, members)) != list(map(type, default.members)):
+            return None
         if any(hasattr(m, "function") and m not in default.members for m in members):
             return None
         draws = Draws(self.kept["estimate"], None, self.kept["direct"], self.kept["direct_se"])

@@ -50,7 +50,7 @@ class Survey:
             parameter = np.full(len(values), getattr(transform, "parameter", np.nan))
             return transform.forward(values), parameter
         # A simulated Box-Cox value can lie on the edge of the domain.
-        values = np.where(transform.outside(values), self.least, values)
+        values = np.where(transform._outside(values), self.least, values)
         regression = self.regression
         parameter = best_parameters(
             transform, values, regression.restricted_maximum, regression.has_level

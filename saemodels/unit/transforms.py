@@ -52,8 +52,8 @@ def _finite(name: str, value: Any) -> float:
 
 
 class _Power(Family):
-    label: str
-    search: tuple[float, float]
+    _label: str
+    _search: tuple[float, float]
 
     def __init__(self, power: float | None = None, *, shift: float = 0.0) -> None:
         self.parameter = None if power is None else _finite("power", power)
@@ -72,10 +72,10 @@ class _Power(Family):
     def name(self) -> str:  # type: ignore[override]
         parts = [] if self.parameter is None else [f"{self.parameter:.4g}"]
         parts += [f"shift {self.shift:g}"] if self.shift else []
-        return f"{self.label}({', '.join(parts)})" if parts else self.label
+        return f"{self._label}({', '.join(parts)})" if parts else self._label
 
     @property
-    def remedy(self) -> str:  # type: ignore[override]
+    def _remedy(self) -> str:  # type: ignore[override]
         return (
             "Add a shift that makes every value positive: "
             f"transform=saemodels.{type(self).__name__}(shift=...)."
@@ -85,11 +85,11 @@ class _Power(Family):
     def _power(self) -> Any:
         return np.where(self.parameter == 0, _NEARLY_ZERO, self.parameter)
 
-    def outside(self, y: Floats) -> Any:
+    def _outside(self, y: Floats) -> Any:
         return y + self.shift <= 0
 
     def _candidates(self, y: Floats) -> Callable[[Floats], Floats]:
-        return lambda position: self.search[0] + position * (self.search[1] - self.search[0])
+        return lambda position: self._search[0] + position * (self._search[1] - self._search[0])
 
 
 @saveable("transform.box-cox")
@@ -106,10 +106,10 @@ class BoxCox(_Power):
     Notes
     -----
     Under a positive power, a normal value with no inverse becomes ``-shift``. Under a negative
-    one the mean is infinite, so ``y + shift`` is capped at 10 times the survey's largest.
+    one the mean is infinite, so ``y + shift`` is capped at about 10 times the survey's largest.
     """
 
-    label, search = "Box-Cox", (-1.0, 2.0)
+    _label, _search = "Box-Cox", (-1.0, 2.0)
     ceiling = np.inf
 
     def forward(self, y: Floats) -> Floats:
@@ -155,7 +155,7 @@ class DualPower(_Power):
         Added first, so that every value is positive.
     """
 
-    label, search = "dual power", (0.0, 2.0)
+    _label, _search = "dual power", (0.0, 2.0)
 
     def forward(self, y: Floats) -> Floats:
         return np.sinh(self._power * np.log(y + self.shift)) / self._power
@@ -190,7 +190,7 @@ class LogShift(Family, Log):
     def name(self) -> str:  # type: ignore[override]
         return "log-shift" if self.parameter is None else f"log-shift({self.parameter:.6g})"
 
-    def outside(self, y: Floats) -> Any:
+    def _outside(self, y: Floats) -> Any:
         return np.zeros(y.shape, dtype=bool)
 
     def _candidates(self, y: Floats) -> Callable[[Floats], Floats]:
@@ -212,9 +212,12 @@ def read_unit_transform(option: Any, y: Floats, what: str, labels: Any) -> BaseT
     transform = copy.copy(read_transform(option, shorthands))
     if getattr(transform, "args", None):
         raise ValueError("A unit-level transform is the same in all areas, so it takes no args.")
-    transform.check(y, what, labels)
+    transform._check(y, what, labels)
     if isinstance(transform, BoxCox):
-        transform.ceiling = _CEILING * float(y.max() + transform.shift)
+        # One digit, rounded up, so that a saved file does not give the largest response away.
+        ceiling = _CEILING * float(y.max() + transform.shift)
+        digit = 10.0 ** np.floor(np.log10(ceiling))
+        transform.ceiling = float(np.ceil(ceiling / digit) * digit)
     if not isinstance(transform, Family | Identity):
         low, high = transform.forward(np.array([y.min(), y.max()]))
         if low > high:

@@ -157,7 +157,8 @@ def test_direct_estimates_and_a_relative_line():
         poverty_line=sae.ShareOfMedian(0.6), population_weights="members", mspe=None
     )
     options = {"area": "area", "weights": survey.w * survey.members}
-    median = np.quantile(survey.y, 0.5, weights=options["weights"], method="inverted_cdf")
+    running = options["weights"][survey.y.sort_values().index].cumsum()
+    median = survey.y[running.ge(running.iloc[-1] / 2).idxmax()]
     assert estimates.settings["poverty_line"] == pytest.approx(0.6 * median)
     table, own = estimates.summary_frame().xs("mean", level=1), survey[survey.area == 7]
     w = own.w * own.members / (own.w * own.members).sum()

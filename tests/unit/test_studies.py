@@ -15,11 +15,10 @@ COMBINED = {"transform": "log", "weights": "weight"}
     [SMALLER, replace(SMALLER, model=COMBINED, apart=True)],
 )
 def test_mspe_and_coverage(setting):
-    # 30 runs leave a standard error of up to 8% in a ratio, and of 1.2 points in coverage.
-    # In 200 runs of this size the normal intervals cover 93 to 94%, and the bootstrap ones 95%.
-    table = unit_mspe.simulate(replace(setting, runs=30))
+    # 90 runs leave a standard error of up to 5% in a ratio, and of 0.7 points in coverage.
+    table = unit_mspe.simulate(replace(setting, runs=90))
     assert table.ratio.between(0.75, 1.3).all()
-    assert table.normal.between(0.90, 0.98).all()
+    assert table.normal.between(0.92, 0.98).all()
     assert table.bootstrap.between(0.92, 0.98).all()
 
 
