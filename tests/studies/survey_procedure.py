@@ -5,6 +5,7 @@ SAEMODELS_REFERENCE. The country is generated.
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -157,6 +158,7 @@ def countries(per_area, samples, variants=tuple(VARIANTS), reps=500):
 
 
 def main(samples=200):
+    warnings.filterwarnings("ignore", ".*direct rates are exactly 0")
     for rate in SCHOOL_RATES:
         markdown(f"Schools: {rate}", schools(rate, samples))
         markdown(f"Schools, binomial bootstrap: {rate}", binomial(rate, samples))
