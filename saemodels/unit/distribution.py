@@ -35,14 +35,15 @@ class Distribution:
 
     @lazy
     def mean(self) -> Floats:
-        return self.values @ self.shares
+        # Unlike @, dot lets other threads run even when its result is short.
+        return self.values.dot(self.shares)
 
     def share_below(self, line: float | Floats) -> Floats:
         below = self.values < line
         if self.even:
             counter = np.uint16 if below.shape[1] < 2**16 else np.uint64
             return below.view(np.uint8).sum(axis=1, dtype=counter) / below.shape[1]
-        return below @ self.shares
+        return below.dot(self.shares)
 
     @lazy
     def _ordered(self) -> tuple[Floats, Floats, Floats]:

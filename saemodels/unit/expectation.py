@@ -49,7 +49,7 @@ def _merged(cells: _Cells, centre: Floats, count: int, sigma_e: float) -> _Cells
     deviations = units.exog - exog.repeat(lengths, axis=0)
     totals = np.bincount(domain[first], weights, count)
     deviations *= np.sqrt(units.weights / totals[domain])[:, None]
-    scatter = np.array([deviations[a:b].T @ deviations[a:b] for a, b in pairwise(starts)])
+    scatter = np.array([deviations[a:b].T.dot(deviations[a:b]) for a, b in pairwise(starts)])
     own = averaging @ (centre - (averaging @ centre).repeat(lengths)) ** 2
     own -= np.bincount(domain[first], weights * own / totals[domain[first]], count)[domain[first]]
     columns = {name: values[first] for name, values in units.columns.items()}

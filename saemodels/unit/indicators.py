@@ -160,7 +160,7 @@ class _Poverty(Indicator):
         short -= line
         if self.power == 2:
             short *= short
-        return [np.abs(short @ (data.shares / line**self.power))]
+        return [np.abs(short.dot(data.shares / line**self.power))]
 
     def _by_unit(self, units: Moments) -> list[Floats]:
         return [units.shortfall(self.lines[0], self.power)]
