@@ -18,7 +18,7 @@ class MultidimensionalResults(BinaryResults):
     """What `MultidimensionalEBP.fit` returns.
 
     The indicators are "incidence", "intensity" and "index" (the default), each deprivation's
-    name for its rate, and that name after "censored_" for the rate of being poor and so deprived.
+    name for its rate, and ``censored_<name>`` for the rate of being poor and so deprived.
     ``params`` are labelled "deprivation:column". ``sigma2_u`` is a Series, and ``random_effects``,
     ``shrinkage``, ``fittedvalues`` and the residuals have a column for each predicted deprivation.
     """
