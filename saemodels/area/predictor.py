@@ -1,7 +1,6 @@
 """Fay-Herriot's part of the prediction pipeline."""
 
 import copy
-import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,21 +12,21 @@ from saemodels.area.blup import spread_out
 from saemodels.area.fit import AreaFit, AreaPrediction
 from saemodels.area.gls import quadratic_forms
 from saemodels.area.other_areas import extend
+from saemodels.area.rates import is_binomial, report_rough_rates
 from saemodels.area.refits import HOOKS, changed_hooks, pivot_spread, refits
 from saemodels.area.scales import user_mspe
+from saemodels.area.synthetic import synthetic_ends
 from saemodels.area.variance import ADJUSTED, METHODS
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
-from saemodels.base.messages import count, few
+from saemodels.base.messages import few
 from saemodels.base.options import choose
-from saemodels.base.pipeline import Pipeline, order_statistic, pivot_quantiles
+from saemodels.base.pipeline import Pipeline, order_statistic
 from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
 from saemodels.base.transforms import Arcsine, Identity, Log
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot
-
-_SMALL_SAMPLE = 10
 
 
 class AreaPredictor(Predictor):
@@ -67,9 +66,9 @@ class AreaPredictor(Predictor):
         if not isinstance(self.transform, Identity):
             self.report.settings["backtransform"] = self.backtransform
         self.bootstrap = choose("bootstrap", bootstrap, ("auto", "parametric", "binomial"))
-        self.binomial = self._is_binomial(self.bootstrap)
-        if isinstance(self.transform, Arcsine) and model.endog is not None:
-            self._check_rare(model.direct[model.in_sample])
+        own_simulation = bool(changed_hooks(model, hooks=("simulate",)))
+        self.binomial = is_binomial(model, self.bootstrap, own_simulation)
+        report_rough_rates(model, self.report)
         self.default_bootstrap = model.default_bootstrap
         # With a small variance, a bootstrap MSPE at its estimate gives normal intervals too short.
         if not model.fixed and len(model.exog) > len(model.exog_names) + 2:
@@ -85,37 +84,6 @@ class AreaPredictor(Predictor):
             return "Areas with missing values were dropped." if len(fitted.dropped) else None
         kept = (self.rows < len(fitted.areas)).sum()
         return "exog leaves out some of the areas." if 0 < kept < len(fitted.areas) else None
-
-    def _is_binomial(self, bootstrap: str) -> bool:
-        """Whether the replicates' direct estimates are binomial."""
-        arcsine, own = (
-            isinstance(self.transform, Arcsine),
-            changed_hooks(self.model, hooks=("simulate",)),
-        )
-        if bootstrap == "binomial" and (own or not arcsine):
-            raise ValueError(
-                'bootstrap="binomial" is for rates under transform="arcsine", in a model that '
-                "does not override simulate."
-            )
-        if not arcsine:
-            return False
-        small = int((0.25 / self.model.sampling_var < _SMALL_SAMPLE).sum())
-        if small:
-            self.report.note(
-                f"The effective sample size is under {_SMALL_SAMPLE} in {count(small, 'area')}. "
-                "The normal model is rough there, and limited translation makes intervals cover "
-                "too little."
-            )
-        return bootstrap == "binomial" or (bootstrap == "auto" and small > 0 and not own)
-
-    def _check_rare(self, rates: Floats) -> None:
-        share = max((rates == 0).mean(), (rates == 1).mean())
-        if share > 1 / 4:
-            (self.report.caution if share > 1 / 2 else self.report.note)(
-                f"{share:.0%} of the direct rates are exactly 0, or exactly 1. The arcsine model "
-                "then makes the rare outcome too rare, with intervals too short. Use LogitEBP with "
-                "trials=, or at least benchmark."
-            )
 
     def _with_new_areas(self, known: AreaPrediction) -> AreaPrediction:
         model = self.model
@@ -327,7 +295,7 @@ class AreaPredictor(Predictor):
             lower, upper = (
                 source._calibrated(alpha, run)
                 if method == "cox-calibrated"
-                else source._synthetic(alpha, run)
+                else self._ends(*synthetic_ends(self.model, source.fit, self.rows, alpha, run))
             )
         else:
             if method == "corrected" and source.fit.sigma2_u == 0:
@@ -358,47 +326,3 @@ class AreaPredictor(Predictor):
         assert pivots is not None and scale is not None
         reach = order_statistic(np.sort(np.abs(pivots)), 1 - alpha) * scale.spread[0]
         return scale.interval(scale.centre[0], -reach, reach)
-
-    def _synthetic(self, alpha: float, run: Run) -> tuple[Floats, Floats]:
-        """Each area's bootstrap interval from the fit that leaves it out."""
-        model, endog = self.model, self.model._data()
-        wanted = np.zeros(len(model.areas), dtype=bool)
-        wanted[self.rows] = True
-        ends = np.full((2, len(wanted)), np.nan)
-        if (unsampled := wanted & ~model.in_sample).any():
-            ends[:, unsampled] = _pivot_ends(model, self.fit, endog, unsampled, alpha, run, 0)
-        possible = ~model.areas.isin(mspe.indispensable(model))
-        tasks = np.flatnonzero((wanted & possible)[model.in_sample])
-        areas, alone = (
-            np.flatnonzero(model.in_sample),
-            dataclasses.replace(run, n_jobs=1, progress=False),
-        )
-        keys, method = model._sampled_order, self.fit.method
-
-        def leave_out(position: int) -> Floats:
-            rest, others = model._without(position), np.delete(endog, position)
-            fit = rest._estimate(others, method)
-            return _pivot_ends(
-                rest, fit, others, [areas[position]], alpha, alone, 1, int(keys[position])
-            )
-
-        for position, found in zip(
-            tasks, run.map(leave_out, tasks.tolist(), "synthetic", "processes"), strict=True
-        ):
-            ends[:, areas[position]] = found[:, 0]
-        return self._ends(*ends)
-
-
-def _pivot_ends(
-    model: "FayHerriot", fit: AreaFit, endog: Floats, areas: Any, alpha: float, run: Run, *key: int
-) -> Floats:
-    prediction = model.predict_areas(fit, endog)
-    run.check_memory(len(prediction.mean[areas]))
-    pivots = [
-        (block.truth[:, areas] - block.mean[:, areas]) / block.spread[:, areas]
-        for block in refits(model, fit, run, *key)
-    ]
-    quantiles = pivot_quantiles(np.sort(np.concatenate(pivots).T), alpha, shortest=False)
-    return (
-        prediction.mean[areas] + np.array(quantiles) * pivot_spread(model, fit, prediction)[areas]
-    )

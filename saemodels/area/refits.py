@@ -9,6 +9,7 @@ import numpy as np
 from saemodels.area.blup import blup
 from saemodels.area.fit import AreaFit, AreaPrediction
 from saemodels.area.gls import quadratic_forms
+from saemodels.area.rates import binomial_endog
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
 
@@ -49,15 +50,6 @@ def pivot_spread(model: "FayHerriot", fit: AreaFit, prediction: AreaPrediction) 
         return np.sqrt(prediction.variance)
     g2 = prediction.shrinkage**2 * quadratic_forms(model.area_exog, fit.cov_params)
     return np.sqrt(prediction.variance + g2)
-
-
-def binomial_endog(model: "FayHerriot", truth: Floats, rng: np.random.Generator) -> Floats:
-    """Arcsines of rates observed in the effective sample sizes, which can be exactly 0 or 1."""
-    order = np.argsort(model._sampled_order)
-    rates = model.transform.inverse(truth[..., model.in_sample])[..., order]
-    # Rounding up or down at random keeps each sample size on average.
-    trials = np.maximum(0.25 / model.sampling_var[order] + rng.random(rates.shape), 1).astype(int)
-    return model.transform.forward(rng.binomial(trials, rates) / trials)[..., model._sampled_order]
 
 
 def refits(
