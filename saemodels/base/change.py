@@ -13,6 +13,7 @@ from saemodels.base.labels import locate_labels, match_labels, plain_index
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.options import check_alpha, choose
 
+_NOT_RATES = {"median", "gini", "poverty_gap", "poverty_severity", "quintile_share", "theil"}
 _CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
 
 
@@ -30,7 +31,8 @@ def change(
 
     Areas and indicators are joined by label. The two errors are taken as independent unless
     ``correlation`` says otherwise; where it is positive, as with a shared census or a panel
-    survey, that makes the tests conservative.
+    survey, that makes the tests conservative. Direct estimates are tested on a t distribution, with
+    their ``inflation`` and Satterthwaite's degrees of freedom.
 
     Parameters
     ----------
@@ -63,14 +65,20 @@ def change(
     if old.columns is not None and new.columns is not None:
         columns, old_at, new_at = _join(old.columns, new.columns, "indicator")
     elif old.estimate.shape[1] == new.estimate.shape[1] == 1:
+        # The mean of a 0/1 column may be a headcount, so "mean" rules nothing out against a rate.
+        names = {old.only, new.only}
+        if len(names - {None}) == 2 and ("mean" not in names or names & _NOT_RATES):
+            raise ValueError(
+                f"before holds {old.only!r} and after {new.only!r}. Compare one indicator."
+            )
         columns, old_at, new_at = new.columns, np.zeros(1, np.intp), np.zeros(1, np.intp)
     else:
         raise ValueError(
             "One set of estimates has several indicators and the other one value for each area. "
             "Choose with indicators=."
         )
-    first, first_mspe = old.at(old_rows, old_at)
-    second, second_mspe = new.at(new_rows, new_at)
+    first, first_mspe, first_df = old.at(old_rows, old_at)
+    second, second_mspe, second_df = new.at(new_rows, new_at)
     _check_units(before, after, first, second)
     shared = _correlation(correlation, areas, columns) * np.sqrt(first_mspe * second_mspe)
     difference, se = second - first, np.sqrt(np.maximum(first_mspe + second_mspe - 2 * shared, 0))
@@ -82,8 +90,14 @@ def change(
             DataWarning,
         )
     z = difference / np.where(testable, se, np.nan)
-    pvalue = 2 * special.ndtr(-np.abs(z))
-    adjusted, reach = _adjusted(pvalue, correction), special.ndtri(1 - alpha / 2) * se
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Satterthwaite's, which is infinite for two models' estimates.
+        share = first_mspe / (first_mspe + second_mspe)
+        df = 1 / np.nansum([share**2 / first_df, (1 - share) ** 2 / second_df], axis=0)
+    finite = np.isfinite(df)
+    pvalue = 2 * np.where(finite, special.stdtr(df, -np.abs(z)), special.ndtr(-np.abs(z)))
+    quantile = np.where(finite, special.stdtrit(df, 1 - alpha / 2), special.ndtri(1 - alpha / 2))
+    adjusted, reach = _adjusted(pvalue, correction), quantile * se
     values = {"before": first, "after": second, "difference": difference, "se": se}
     values |= {"lower": difference - reach, "upper": difference + reach, "z": z, "pvalue": pvalue}
     values |= {"pvalue_adjusted": adjusted, "significant": adjusted < alpha}
@@ -109,11 +123,25 @@ class _Dated:
             values.to_numpy(dtype=float).reshape(len(estimate), -1)
             for values in (estimate, estimates.mspe)
         )
+        # Direct estimates say how much their variances are too small, and how well they are known.
+        self.df: Any = np.full(self.mspe.shape, np.inf)
+        if {"inflation", "df"} <= set(estimates.summary_frame().columns):
+            inflation, self.df = (
+                estimates._wide(k).to_numpy(float).reshape(self.mspe.shape)
+                for k in ("inflation", "df")
+            )
+            self.mspe = self.mspe * inflation
+        self.indicator = estimates.settings.get("indicator")
         if np.isnan(self.mspe).all():
             raise ValueError(f"{name} has no MSPE. Ask get_prediction() for one.")
 
-    def at(self, rows: Ints, columns: Ints) -> tuple[Floats, Floats]:
-        return self.estimate[np.ix_(rows, columns)], self.mspe[np.ix_(rows, columns)]
+    def at(self, rows: Ints, columns: Ints) -> list[Floats]:
+        return [values[np.ix_(rows, columns)] for values in (self.estimate, self.mspe, self.df)]
+
+    @property
+    def only(self) -> Any:
+        """The name of the one indicator, if it is known."""
+        return self.indicator if self.columns is None else self.columns[0]
 
 
 def _select(old: _Dated, new: _Dated, indicators: Any) -> None:

@@ -13,6 +13,8 @@ from saemodels.base.arrays import Ints
 from saemodels.base.messages import DataWarning, few, warn
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
+# Beyond Latin letters, and the marks that a wrong encoding turns them into.
+_OTHER_SCRIPT = re.compile("[\u0370-\u1dff\u2e80-\ufeff]")
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
 _TOTALS = re.compile(
     r"(grand |sub)?total(e|s|es)?( g[eé]n[eé]ral| geral)?|gesamt|insgesamt|summe|sum|all"
@@ -57,7 +59,7 @@ def _resemblances(label: Any) -> set[str]:
     )
     forms = {unaccented, text.translate(_UMLAUTS), re.sub(r"(?<=\d)[.,' ](?=\d{3}\b)", "", text)}
     ascii_only = re.sub(r"[^\x00-\x7f]|\?", "", text)
-    if len(re.findall("[a-z]", ascii_only)) >= 3:
+    if len(re.findall("[a-z]", ascii_only)) >= 3 and not _OTHER_SCRIPT.search(text):
         forms.add(ascii_only)
     words = (re.findall(r"\d+|[^\W\d_]+|[<>=+≤≥]", form) for form in forms)
     return {" ".join(w.lstrip("0") or "0" for w in form) for form in words if form}

@@ -209,7 +209,7 @@ class Predictor:
         if isinstance(option, str):
             return self.area_column(option).set_axis(areas)
         if isinstance(option, Mapping):
-            option = pd.Series(option)
+            option = pd.Series(option).rename_axis(areas.name)
         if not isinstance(option, pd.Series):
             return per_row(option, pd.DataFrame(index=areas), name, "the list of areas")
         if (in_rows := self.by_rows(option, name)) is not None:
@@ -230,7 +230,8 @@ class Predictor:
         known = values.name in data.columns and values.equals(data[values.name])
         if not known and index.is_unique:
             found = match_labels(areas, index, "the areas", name)
-            if (found >= 0).all() and not index[found].equals(data.index):
+            possible = (found >= 0).all() if index.equals(data.index) else (found >= 0).any()
+            if possible and not ((found >= 0).all() and index[found].equals(data.index)):
                 raise ValueError(
                     f"The index of {name} fits both the rows of the data and the areas' labels. "
                     f"Pass a column name, or name the index {areas.name!r} if it holds areas."

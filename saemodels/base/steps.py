@@ -217,7 +217,9 @@ class FillUnsampled(Step):
     uses_direct = False
 
     def __init__(self, values: Any) -> None:
-        self.values = pd.Series(values) if isinstance(values, Mapping) else values
+        self.values = (
+            pd.Series(values).rename_axis("area") if isinstance(values, Mapping) else values
+        )
 
     def apply(self, estimate: Floats, context: StepContext) -> Floats:
         if context.truth is not None:

@@ -119,7 +119,17 @@ def refuse_label_columns(census: pd.DataFrame, survey: pd.DataFrame, numbered: b
     shared = census.index.intersection(survey.index)
     for name in census.columns.intersection(survey.columns):
         codes, sampled = census[name], survey[name].dropna()
-        if numbered and codes.is_unique and sampled.is_unique and sampled.isin(codes).mean() > 0.7:
+        # In a few rows, counts can coincide by chance.
+        telling = len(sampled) >= 10 or (
+            sampled.is_monotonic_increasing and codes.is_monotonic_increasing
+        )
+        if (
+            numbered
+            and telling
+            and codes.is_unique
+            and sampled.is_unique
+            and sampled.isin(codes).mean() > 0.7
+        ):
             raise ValueError(
                 f"Column {name!r} seems to hold the areas' codes. Pass area={name!r}, or, if it is "
                 "a category, index the tables by area."

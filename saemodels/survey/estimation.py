@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from saemodels.base.arrays import Floats, Ints
 from saemodels.base.columns import describe
 from saemodels.base.estimates import AreaEstimates, long_table
-from saemodels.base.messages import count, few
+from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.options import check_alpha, choose
 from saemodels.survey.effects import Spread, pooled_design_effect
 from saemodels.survey.intervals import fitting_interval, is_rate, t_interval
@@ -116,6 +116,17 @@ def direct(
         survey, weights, strata, clusters, fpc, lonely, replicates
     )
     sample = read_sample(survey, design, row_weights, area, {VARIABLE: column} | columns, missing)
+    if total and not np.all(sample.domains.complete):
+        lost = 1 - sample.domains.total.sum() / row_weights.sum()
+        survey.notes.append(
+            f"The totals leave out the dropped rows, which are {lost:.1%} of the weight."
+        )
+        warn(survey.notes[-1], DataWarning)
+    if replicates is not None and clusters is None:
+        survey.notes.append(
+            "Without clusters=, the degrees of freedom count rows. If an area has few clusters, "
+            "its interval is too short."
+        )
     asked = _fix_lines(asked, sample, survey)
     values = sample.values[VARIABLE]
 

@@ -126,7 +126,9 @@ def _bias_square(squares: Floats, noise: Floats) -> float:
     for _ in range(50):
         precision = (unit / (value + noise + 1e-12 * unit)) ** 2
         value = (value + max(0.0, precision @ (squares - noise) / precision.sum())) / 2
-    return float(value)
+    # An estimate near 0 is mostly chance, and would leave the bias out of the intervals.
+    standard_error = unit * np.sqrt(2 / precision.sum())
+    return float(max(value, standard_error))
 
 
 def _estimate(
@@ -153,6 +155,10 @@ def _estimate(
         raise ValueError(
             f"The weights sum to {represented.sum():,.6g}, and population to {sizes.sum():,.6g}. "
             "This estimator compares the two: pass weights that count the same units."
+        )
+    if method == "count" and (weights > 0).sum() > sample.rows.sum():
+        raise ValueError(
+            'method="count" would take the dropped rows for zeros. Use method="ratio".'
         )
     parts = _parts(values, domains, population, method == "count")
     share = np.zeros(len(sizes)) if delta is None else np.minimum(1, represented / (delta * sizes))

@@ -219,14 +219,16 @@ def read_sample(
         rows = rows & ~gap
     if not rows.any():
         raise ValueError("No row has both a value and a weight above 0. Check the columns.")
+    lost = codes[(weights > 0) & ~rows & (codes >= 0)]
+    complete = np.bincount(lost, minlength=len(areas)) == 0
     if not rows.all():
         design, codes, weights = design.take(rows), codes[rows], weights[rows]
         values = {name: v[rows] for name, v in values.items()}
         kept = np.bincount(codes, minlength=len(areas)) > 0
         if not kept.all():
             _tell(survey, f"No row with a value and a weight is left in {few(areas[~kept])}.")
-        codes, areas = (np.cumsum(kept) - 1)[codes], areas[kept]
-    return Sample(Domains(design, codes, weights), areas, values, rows)
+        codes, areas, complete = (np.cumsum(kept) - 1)[codes], areas[kept], complete[kept]
+    return Sample(Domains(design, codes, weights, complete), areas, values, rows)
 
 
 def _tell(survey: Survey, message: str) -> None:

@@ -153,8 +153,12 @@ class Support:
 class Domains:
     """A design whose rows fall in domains 0, 1, ..., none of them empty."""
 
-    def __init__(self, design: Design, codes: Ints, weights: Floats) -> None:
+    def __init__(
+        self, design: Design, codes: Ints, weights: Floats, complete: Bools | bool = True
+    ) -> None:
         self.design, self.codes, self.weights = design, codes, weights
+        #: False for a domain that lost rows to missing values.
+        self.complete = complete
         self.total = self.sum(weights)
         self.share = weights / self.total[codes]
 
@@ -212,7 +216,7 @@ class Domains:
         expected = (of_units - cells.centring * of_strata) / (1 - cells.centring)
         inflation = ratio(concentration, sums(cells.domain, expected) * (clusters > 1))
         size = sums(cells.unit_domain, share**2) / concentration
-        enumerated = (sums(cells.domain, cells.fraction < 1) == 0) & (clusters == n)
+        enumerated = (sums(cells.domain, cells.fraction < 1) == 0) & (clusters == n) & self.complete
         return Support(n, clusters, df, concentration, size, inflation, enumerated)
 
 

@@ -1,9 +1,12 @@
 """Where a census comes from: a data frame, Parquet files or a Dask frame, read in pieces."""
 
+import contextlib
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -68,6 +71,50 @@ class FrameSource(Source):
         return extended, label
 
 
+def _partition_schema(folder: Path, files: list[str]) -> Any:
+    """The ``column=value`` subfolders. A column is numeric only if no code would be changed."""
+    arrow = require("pyarrow", "parquet")
+    values: dict[str, set[str]] = defaultdict(set)
+    for file in files:
+        for name, equals, value in (
+            p.partition("=") for p in Path(file).parts[len(folder.parts) : -1]
+        ):
+            if equals:
+                values[unquote(name)] |= {value} - {"__HIVE_DEFAULT_PARTITION__"}
+
+    def kind(texts: set[str]) -> Any:
+        for parse, numeric in ((int, arrow.int64()), (float, arrow.float64())):
+            with contextlib.suppress(ValueError):
+                if all(
+                    text in (str(parse(text)), str(parse(text)).removesuffix(".0"))
+                    for text in texts
+                ):
+                    return numeric
+        return arrow.string()
+
+    return arrow.schema([(name, kind(texts)) for name, texts in values.items()])
+
+
+def _common_schema(schemas: list[Any], keys: list[str]) -> tuple[Any, dict[str, list[str]]]:
+    """Types that hold every file's values, and the columns that have no such type."""
+    arrow = require("pyarrow", "parquet")
+    kinds: dict[str, list[Any]] = defaultdict(list)
+    for field in (field for schema in schemas for field in schema):
+        kinds[field.name].append(field.type)
+    fields, conflicts = [], {}
+    for name, found in kinds.items():
+        distinct = found[-1:] if name in keys else list(dict.fromkeys(found))
+        if len(distinct) > 1:
+            plain = [t.value_type if arrow.types.is_dictionary(t) else t for t in distinct]
+            try:
+                parts = [arrow.schema([(name, t)]) for t in plain]
+                distinct = arrow.unify_schemas(parts, promote_options="permissive").types
+            except (arrow.ArrowInvalid, arrow.ArrowTypeError):
+                conflicts[name] = list(map(str, distinct))
+        fields.append((name, distinct[0]))
+    return arrow.schema(fields), conflicts
+
+
 class ParquetSource(Source):
     """A Parquet file, or a folder of them, which may be partitioned as ``column=value``."""
 
@@ -80,7 +127,12 @@ class ParquetSource(Source):
     def _dataset(self) -> Any:
         arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
         try:
-            return datasets.dataset(self.path, format="parquet", partitioning="hive")
+            found = datasets.dataset(self.path, format="parquet")
+            keys = _partition_schema(self.path, found.files)
+            schemas = [fragment.physical_schema for fragment in found.get_fragments()]
+            schema, self.conflicts = _common_schema([*schemas, keys], keys.names)
+            partitioning = datasets.partitioning(keys, flavor="hive") if keys.names else None
+            return datasets.dataset(self.path, schema, format="parquet", partitioning=partitioning)
         except (arrow.ArrowInvalid, OSError) as error:
             raise ValueError(
                 f"{self.path} is not a Parquet file or a folder of them. Read other formats with "
@@ -106,6 +158,11 @@ class ParquetSource(Source):
 
     def _pieces(self, names: list[Any], rows: int) -> Iterator[pd.DataFrame]:
         dataset, start = self._dataset(), 0
+        for name in self.conflicts.keys() & set(names):
+            raise ValueError(
+                f"Column {name!r} has the types {self.conflicts[name]} in different files of "
+                f"{self.path}. Write it with one type."
+            )
         for table in self._tables(dataset, names, rows):
             frame = table.to_pandas(ignore_metadata=True, use_threads=False)
             frame.index = pd.RangeIndex(start, start := start + len(frame))

@@ -238,6 +238,7 @@ def test_labels_of_any_type():
 def test_near_misses_within_a_column_are_pointed_out(label):
     with pytest.warns(sae.DataWarning, match="kept apart"):
         assert len(factorize_labels(pd.Series(["Mödling", label]), "area")[1]) == 2
+    assert len(factorize_labels(pd.Series(["Zone 東", "Zone 南"]), "area")[1]) == 2
     assert len(factorize_labels(pd.Series(["<5 years", "5 years", "5+ years"]), "age")[1]) == 3
 
 

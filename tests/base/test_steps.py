@@ -245,3 +245,14 @@ def test_default_intervals_after_steps_cover_with_a_small_variance():
         ends = model_of(areas).fit().intervals(steps=[sae.Benchmark(size=1)], reps=79, rng=seed)
         covered.append(areas.truth.between(*ends.to_numpy().T))
     assert 0.935 < np.mean(covered) < 0.985
+
+
+def test_a_mapping_is_always_by_area(areas):
+    coded = areas.assign(area=np.arange(1, 41))
+    results, sizes = model_of(coded[5:]).fit(), dict(zip(coded.area, coded["size"], strict=True))
+    assert_allclose(results.predict(by="region", size=sizes), results.predict(**GROUPS))
+    del sizes[40]
+    with pytest.raises(ValueError, match="no entry for 40"):
+        results.predict(by="region", size=sizes)
+    with pytest.raises(ValueError, match="fits both"):
+        results.predict(by="region", size=pd.Series(sizes))

@@ -53,3 +53,26 @@ def test_a_table_of_means_with_totals_and_a_copy_of_its_model():
     with_total = means.iloc[[*range(12), 0]].assign(county=[*means.county, "Total"])
     with pytest.warns(sae.DataWarning, match="'Total'"):
         sae.NestedErrorEBP("corn ~ corn_pixels", population_means=with_total, **options)
+
+
+def test_parquet_files_of_different_types(tmp_path):
+    pytest.importorskip("pyarrow")
+    census = COUNTRY.census[["area", "schooling"]].astype({"schooling": float})
+    census.loc[2000:, "schooling"] += 0.25
+    census[:2000].round().astype({"schooling": "int8"}).to_parquet(tmp_path / "0.parquet")
+    census[2000:].to_parquet(tmp_path / "1.parquet")
+    census.loc[:1999, "schooling"] = census.schooling[:2000].round()
+    assert_frame_equal(fit(census=tmp_path).predict(), fit(census=census).predict())
+    census[:2000].astype({"schooling": bool}).to_parquet(tmp_path / "0.parquet")
+    with pytest.raises(ValueError, match="'schooling' has the types"):
+        fit(census=tmp_path)
+
+
+def test_partitions_keep_their_codes_and_numbers(tmp_path):
+    pytest.importorskip("pyarrow")
+    survey, census = (
+        frame.assign(area=frame.area.map("{:02}".format), half=(frame.schooling > 8) + 0.5)
+        for frame in (COUNTRY.survey, COUNTRY.census)
+    )
+    census.to_parquet(tmp_path, partition_cols=["area", "half"])
+    assert_frame_equal(*(fit("income ~ half", survey, c).predict() for c in (tmp_path, census)))
