@@ -10,17 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.labels import factorize_labels, label_order, tidy
+from saemodels.base.arrays import Bools, Floats
+from saemodels.base.labels import tidy
 from saemodels.base.messages import few
 
-_LOOKS_NUMERIC = re.compile(
-    r"[(<>]?\s?[-+\u2212]?\s?[$€£¥]?\s?-?(\d[\d.,'\u2019 ]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥]?\)?"
-)
-_MISSING_MARKS = frozenset(
+MISSING_MARKS = frozenset(
     ["n/a", "na", "n.a.", "nan", "null", "none", "missing", "#n/a", ".", "..", "...", "-", ":"]
 )
-_NUMBER = numbers.Real | decimal.Decimal
+NUMBER = numbers.Real | decimal.Decimal
 
 
 def as_frame(data: Any, what: str) -> pd.DataFrame:
@@ -117,9 +114,9 @@ def numeric(values: pd.Series, what: str, labels: Any = None) -> Floats:
     else:
         codes, found = pd.factorize(values)
         items = [np.nan if isinstance(v, str) and not tidy(v) else v for v in found.tolist()]
-        others = [item for item in items if not isinstance(item, _NUMBER | np.bool_)]
+        others = [item for item in items if not isinstance(item, NUMBER | np.bool_)]
         if others:
-            raise ValueError(_text_message(what, others))
+            raise ValueError(text_message(what, others))
         result = np.array([*items, np.nan], dtype=float)[codes]
     if np.isinf(result).any():
         where = (values.index if labels is None else labels)[np.isinf(result)]
@@ -127,7 +124,7 @@ def numeric(values: pd.Series, what: str, labels: Any = None) -> Floats:
     return result
 
 
-def _text_message(what: str, values: list[Any]) -> str:
+def text_message(what: str, values: list[Any]) -> str:
     def parses(value: Any) -> bool:
         try:
             return bool(np.isfinite(float(value)))
@@ -138,56 +135,10 @@ def _text_message(what: str, values: list[Any]) -> str:
     remedy = (
         "Convert it with pandas.to_numeric, or read it with decimal=, thousands= or na_values=."
     )
-    words = [v for v in offenders if str(v).isalpha() and str(v).casefold() not in _MISSING_MARKS]
+    words = [v for v in offenders if str(v).isalpha() and str(v).casefold() not in MISSING_MARKS]
     if len(words) == len(values) == 2:
         remedy = f"For a rate, compare it with one of them, as in I(column == {max(words)!r})."
     return f"{what} holds text where numbers are needed: {few(offenders)}. {remedy}"
-
-
-def covariate(values: pd.Series, what: str, as_levels: bool, labels: Any = None) -> pd.Series:
-    """A column in a type that patsy reads rightly: float, bool, or Categorical.
-
-    ``as_levels`` says that the formula wraps the column in ``C()``.
-    """
-    kind = values.dtype.kind
-    if kind in "iuf" and not as_levels:
-        return pd.Series(numeric(values, what, labels), name=values.name)
-    if kind in "mM" and not as_levels:
-        return values.reset_index(drop=True)
-    if kind == "f":
-        values = pd.Series(numeric(values, what, labels), name=values.name)
-    if not (isinstance(values.dtype, pd.CategoricalDtype) or as_levels or kind == "b"):
-        found = values.dropna().unique().tolist()
-        text = [tidy(item) for item in found if isinstance(item, str) and tidy(item)]
-        amounts = sum(isinstance(v, _NUMBER) and not isinstance(v, bool) for v in found)
-        if amounts and not text:
-            return pd.Series(numeric(values, what, labels), name=values.name)
-        words = [item for item in text if not _LOOKS_NUMERIC.fullmatch(item)]
-        amounts += len(text) - len(words)
-        if amounts >= max(1, sum(word.casefold() not in _MISSING_MARKS for word in words)):
-            raise ValueError(
-                f"{_text_message(what, text)} If these are categories, write C({values.name})."
-            )
-    return _as_levels(values, what)
-
-
-def _as_levels(values: pd.Series, what: str) -> pd.Series:
-    """The levels in use, in their declared order or else sorted. No value is missing."""
-    codes, found = factorize_labels(values, what)
-    if found.dtype == bool:
-        return pd.Series(found.to_numpy()[codes], name=values.name)
-    if declared := isinstance(values.dtype, pd.CategoricalDtype):
-        first_rows = np.unique(codes, return_index=True)[1]
-        order: Ints = np.argsort(values.cat.codes.to_numpy()[first_rows])
-    else:
-        order = label_order(found)
-    levels = [tidy(level) if isinstance(level, str) else level for level in found[order].tolist()]
-    coded = pd.Categorical.from_codes(
-        np.argsort(order)[codes],
-        pd.Index(levels, tupleize_cols=False),
-        declared and values.cat.ordered,
-    )
-    return pd.Series(coded, name=values.name)
 
 
 def per_row(option: Any, frame: pd.DataFrame, name: str, what: str = "the data") -> pd.Series:

@@ -15,7 +15,8 @@ import patsy
 
 from saemodels.base.arrays import Floats
 from saemodels.base.code import CarriesCode, Unavailable, holds_records, withheld
-from saemodels.base.columns import as_frame, column, covariate, has_column, numeric
+from saemodels.base.columns import as_frame, column, has_column, numeric
+from saemodels.base.covariates import covariate
 from saemodels.base.formula import References, cannot_evaluate, evaluate
 from saemodels.base.labels import factorize_labels, match_labels, plain_index
 from saemodels.base.messages import few

@@ -12,13 +12,13 @@ from saemodels.base.arrays import Bools, Floats
 from saemodels.base.columns import (
     as_frame,
     column,
-    covariate,
     describe,
     empty_rows,
     is_missing,
     numeric,
     per_row,
 )
+from saemodels.base.covariates import covariate
 from saemodels.base.design import ArrayDesign, Design, FormulaDesign
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.options import choose

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import sparse, special
 
 from saemodels.base.arrays import Floats
-from saemodels.base.columns import column, covariate
+from saemodels.base.columns import column
+from saemodels.base.covariates import covariate
 from saemodels.base.messages import DataWarning, few, warn
 from saemodels.unit.layout import affine_map
 from saemodels.unit.linear import Means
