@@ -1,0 +1,1 @@
+"""Reading a census. Nothing here knows a model."""
