@@ -20,6 +20,7 @@ from saemodels.base.steps import FillUnsampled, LimitedTranslation, Step, StepCo
 from saemodels.base.transforms import Log, Transform
 from saemodels.spree import SPREEModel, SPREEResults
 from saemodels.unit import (
+    Atkinson,
     BoxCox,
     DualPower,
     IncomeBands,
@@ -44,6 +45,7 @@ __all__ = [
     "AreaEstimates",
     "AreaFit",
     "AreaPrediction",
+    "Atkinson",
     "BayesFayHerriot",
     "Benchmark",
     "BoundaryWarning",

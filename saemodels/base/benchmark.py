@@ -121,7 +121,7 @@ class Benchmark(Step):
         direction = {"ratio": np.clip(estimate, *plan.bounds), "difference": np.ones(1)}.get(
             self.method
         )
-        direction = context.mspe if direction is None else direction
+        direction = (context.mspe if direction is None else direction) * ~context.known
         adjusted, distance = meet_targets(estimate, direction, targets, plan.groups, plan.bounds)
         if context.truth is None:
             self._report(estimate, adjusted, targets[0], distance[0], plan, context)
@@ -203,7 +203,13 @@ class Benchmark(Step):
         groups = plan.groups
         scale = np.maximum(np.abs(targets), _means(np.abs(before), groups)[0])
         missed = ~(np.abs(_means(after, groups)[0] - targets) <= 1e-9 * scale)
-        if missed.any():
+        fixed = missed & (np.bincount(groups.codes, ~context.known) == 0)
+        if fixed.any():
+            context._predictor.report.caution(
+                f"All areas of {few(groups.labels[fixed])} were enumerated, so they keep their "
+                "known values and miss the target."
+            )
+        if (missed := missed & ~fixed).any():
             raise ValueError(
                 f"The {self.method} method cannot bring {few(groups.labels[missed])} to the "
                 f'target within {plan.bounds}. Check the targets, or use method="difference".'

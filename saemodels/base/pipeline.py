@@ -84,7 +84,7 @@ class Pipeline:
                     raise ValueError(
                         f"The step {step!r} left no number for {few(context.areas[lost])}."
                     )
-                adjusted[..., position] = after
+                adjusted[..., position] = np.where(context.known, before, after)
         return adjusted
 
     def _scale(self, draws: Draws, adjusted: Floats) -> WorkingScale:

@@ -25,7 +25,8 @@ class Cells:
 
     ``lower``, ``upper`` and ``additive`` are one value, or one for each column. A column is
     additive if a group's value is the size-weighted mean of its areas', or with ``totals`` their
-    sum. ``size`` is the default for those weights.
+    sum. ``size`` is the default for those weights. ``known`` marks the areas that were enumerated,
+    which no step moves.
     """
 
     areas: pd.Index
@@ -36,6 +37,7 @@ class Cells:
     additive: Any = True
     size: Floats | None = None
     totals: bool = False
+    known: Bools | None = None
 
     @property
     def width(self) -> int:

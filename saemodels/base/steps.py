@@ -24,7 +24,8 @@ class StepContext:
     areas : pandas.Index
     indicator : label or None
         The indicator or category being adjusted. None for an area-level model.
-    in_sample : ndarray of bool, shape (areas,)
+    in_sample, known : ndarray of bool, shape (areas,)
+        The sampled areas, and those that were enumerated, whose values no step can move.
     bounds : pair of float
         The admissible range.
     direct, direct_se : ndarray, shape (replicates, areas)
@@ -50,6 +51,7 @@ class StepContext:
         cells = predictor.cells
         self._predictor, self._draws, self._position, self._mspe = predictor, draws, position, mspe
         self.areas, self.in_sample, self.memo, self.rng = cells.areas, cells.in_sample, memo, rng
+        self.known = np.zeros(len(cells.areas), bool) if cells.known is None else cells.known
         self.indicator = None if cells.columns is None else cells.columns[position]
         self.bounds = (float(self._own(cells.lower)), float(self._own(cells.upper)))
         self.truth = None if draws.truth is None else draws.truth[..., position]
@@ -148,6 +150,7 @@ class Step:
 
 
 def _report_moves(before: Floats, after: Floats, context: StepContext) -> Floats:
+    after = np.where(context.known, before, after)
     if context.truth is None:
         moved: Bools = before[0] != after[0]
         table = pd.DataFrame({"before": before[0], "after": after[0]}, index=context.areas)

@@ -21,6 +21,7 @@ from saemodels.unit.indicators import (
     Indicator,
     Moments,
     Quantile,
+    QuantileRatio,
     ShareOfMedian,
     line_values,
 )
@@ -230,6 +231,9 @@ def _read_one(item: Any, shorthands: Mapping[str, Indicator]) -> Indicator:
     level = re.fullmatch(r"quantile[_-](\d+(\.\d+)?)", str(item).strip().lower())
     if level and "median" in shorthands:
         return Quantile(float(level[1]) / 100)
+    levels = re.fullmatch(r"p(\d\d?)[_/-]?p(\d\d?)", str(item).strip().lower())
+    if levels and "median" in shorthands and int(levels[1]) > int(levels[2]) > 0:
+        return QuantileRatio(int(levels[1]), int(levels[2]))
     return shorthands[choose("indicators", item, shorthands)]
 
 

@@ -1,6 +1,7 @@
 """Indicators: what is estimated from the values of an area's units."""
 
 import copy
+import inspect
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
@@ -14,6 +15,9 @@ from saemodels.unit.distribution import Distribution
 
 _ANY = (-np.inf, np.inf)
 _RATE = (0.0, 1.0)
+_SIGNATURE = "An indicator is a function(values, weights) of one area's arrays, giving one number."
+# Second arguments that would take the weights for something else.
+_OPTIONS, _LINES = ("axis", "dtype", "out", "ddof"), ("threshold", "line", "poverty_line", "pov_line")
 
 
 class ShareOfMedian:
@@ -54,7 +58,8 @@ class Indicator(CarriesCode):
     Parameters
     ----------
     function : callable
-        ``function(values, weights)`` gives one number from the two arrays of one area.
+        ``function(values, weights)`` gives one number from the two arrays of one area. A function
+        of the values alone, such as `numpy.median`, serves where all weights are equal.
     name : str, optional
         The column's name. The default is the function's.
     bounds : pair of float, optional
@@ -98,8 +103,13 @@ class Indicator(CarriesCode):
 
     def _values(self, data: Distribution) -> list[Floats]:
         """One array of (replicates,) for each name."""
-        # Copies, because a function may sort its arguments in place.
-        found = [self.function(row.copy(), data.weights.copy()) for row in data.values]
+        weighted = _with_weights(self.function, self.names[0], data.even)
+        try:
+            # Copies, because a function may sort its arguments in place.
+            found = [weighted(row.copy(), data.weights.copy()) for row in data.values]
+        except (TypeError, ValueError, IndexError) as error:
+            error.add_note(f"This came from the indicator {self.names[0]!r}. {_SIGNATURE}")
+            raise
         if np.ndim(found) != 1:
             raise ValueError(f"The indicator {self.names[0]!r} must return one number.")
         return [np.array(found, dtype=float)]
@@ -124,6 +134,33 @@ class Indicator(CarriesCode):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(str, self.names))})"
+
+
+def _with_weights(
+    function: Callable[..., float], name: str, even: bool
+) -> Callable[[Floats, Floats], float]:
+    """A user's function as one of values and weights."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:
+        return function
+    positional = [p for p in parameters.values() if p.kind <= p.VAR_POSITIONAL]
+    second = positional[1].name if len(positional) > 1 else None
+    if second in _LINES:
+        raise ValueError(
+            f"The indicator {name!r} would get the weights as its {second!r}. {_SIGNATURE} "
+            "Write the line into it, as in lambda y, w: np.average(y < 300, weights=w)."
+        )
+    if (second and second not in _OPTIONS) or any(p.kind is p.VAR_POSITIONAL for p in positional):
+        return function
+    if "weights" in parameters:
+        return lambda values, weights: function(values, weights=weights)
+    if not even:
+        raise ValueError(
+            f"The indicator {name!r} takes no weights, and these units' weights differ. "
+            f'{_SIGNATURE} Those with names, such as "median", use the weights.'
+        )
+    return lambda values, weights: function(values)
 
 
 def line_values(line: Any, columns: Mapping[str, Floats]) -> Any:
@@ -285,6 +322,59 @@ class Entropy(Indicator):
         return np.where(data.values > 0, influence, 0) / share[:, None]
 
 
+class Atkinson(Entropy):
+    """Atkinson's index of inequality, among the positive values.
+
+    It is the share of all income that a society would give up to have the rest shared equally.
+
+    Parameters
+    ----------
+    epsilon : float, default 1
+        The aversion to inequality. The higher it is, the more the lowest incomes matter.
+    name : str, optional
+        The default is "atkinson_0.5" for ``epsilon=0.5``.
+    """
+
+    bounds = _RATE
+
+    def __init__(self, epsilon: float = 1.0, *, name: str | None = None) -> None:
+        self.epsilon = check_positive("epsilon", epsilon)
+        self.names = (f"atkinson_{self.epsilon:g}" if name is None else name,)
+
+    def _utilities(self, data: Distribution) -> tuple[Floats, Floats]:
+        """Box-Cox values of the relative incomes, and their mean."""
+        _, logs, share = data.relative
+        power = 1 - self.epsilon
+        utilities = np.expm1(power * logs) / power if power else logs
+        return utilities, utilities @ data.shares / share
+
+    def _values(self, data: Distribution) -> list[Floats]:
+        power, mean = 1 - self.epsilon, self._utilities(data)[1]
+        return [-np.expm1(np.log1p(power * mean) / power if power else mean)]
+
+    def _influence(self, data: Distribution) -> Floats:
+        (ratios, _, share), (utilities, mean) = data.relative, self._utilities(data)
+        of_utility = (utilities - mean[:, None]) / (1 + (1 - self.epsilon) * mean[:, None])
+        influence = (1 - self._values(data)[0][:, None]) * (ratios - 1 - of_utility)
+        return np.where(data.values > 0, influence, 0) / share[:, None]
+
+
+class QuantileRatio(Indicator):
+    """A higher quantile over a lower one."""
+
+    def __init__(self, upper: int, lower: int) -> None:
+        self.names = (f"p{upper}_p{lower}",)
+        self.upper, self.lower = Quantile(upper / 100), Quantile(lower / 100)
+
+    def _values(self, data: Distribution) -> list[Floats]:
+        lower = data.quantile(self.lower.p)
+        return [data.quantile(self.upper.p) / np.where(lower > 0, lower, np.nan)]
+
+    def _influence(self, data: Distribution) -> Floats:
+        ratio, lower = self._values(data)[0][:, None], data.quantile(self.lower.p)[:, None]
+        return (self.upper._influence(data) - ratio * self.lower._influence(data)) / lower
+
+
 SHORTHANDS: Mapping[str, Indicator] = {
     "mean": _Mean(),
     "headcount": _Poverty("headcount", 0),
@@ -295,4 +385,6 @@ SHORTHANDS: Mapping[str, Indicator] = {
     "median": Quantile(0.5, name="median"),
     "theil": Entropy("theil"),
     "mean_log_deviation": Entropy("mean_log_deviation"),
+    "atkinson": Atkinson(name="atkinson"),
+    "p90_p10": QuantileRatio(90, 10),
 }

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import saemodels as sae
 from saemodels.unit.evaluation import read_indicators
@@ -92,3 +93,38 @@ def test_entropy_is_among_positive_values():
 def test_bad_requests(indicators, line, message):
     with pytest.raises(ValueError, match=message):
         read_indicators(indicators, line)
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 1, 2])
+def test_atkinson_is_its_definition_and_has_its_derivative(epsilon):
+    rng = np.random.default_rng(0)
+    y, w = rng.lognormal(3, 0.7, 40), rng.uniform(1, 3, 40)
+    equivalent = stats.pmean(y, 1 - epsilon, weights=w)
+    asked = read_indicators(sae.Atkinson(epsilon))
+    assert asked.evaluate(y, w)[0] == pytest.approx(1 - equivalent / np.average(y, weights=w))
+    moved = [asked.evaluate(y, w + 1e-6 * w.sum() * one)[0] for one in np.eye(40)]
+    slopes = (moved - asked.evaluate(y, w)) / 1e-6
+    assert_allclose(asked.influence(y, np.zeros(40, int), w)[:, 0], slopes, atol=1e-4)
+
+
+def test_ratio_of_percentiles():
+    y = np.arange(1.0, 101)
+    asked = read_indicators(["P90/P10", "p80_p20"])
+    assert asked.names == ["p90_p10", "p80_p20"]
+    assert_allclose(asked.evaluate(y), [90.5 / 10.5, 80.5 / 20.5])
+    assert np.isnan(asked.evaluate(y - 15)[0])
+
+
+@pytest.mark.parametrize("function", [np.median, np.max, np.std, lambda y: y.min()])
+def test_function_of_the_values_alone(function):
+    y, asked = np.array([1.0, 2, 4, 9]), read_indicators(function)
+    assert asked.evaluate(y, np.full(4, 3.0))[0] == function(y)
+    with pytest.raises(ValueError, match="takes no weights"):
+        asked.evaluate(y, y)
+
+
+def test_weights_reach_the_argument_that_is_meant():
+    y = np.array([1.0, 2, 4, 9])
+    assert read_indicators(np.average).evaluate(y, y)[0] == pytest.approx(y @ y / y.sum())
+    with pytest.raises(ValueError, match="weights as its 'threshold'"):
+        read_indicators(lambda y, threshold: np.mean(y < threshold)).evaluate(y)
