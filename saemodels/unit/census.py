@@ -12,9 +12,9 @@ from saemodels.base.arrays import Floats, Ints
 from saemodels.base.columns import column, numeric
 from saemodels.base.labels import factorize_labels, label_order, locate_labels
 from saemodels.base.messages import few
+from saemodels.census.sources import CENSUS, Source
 from saemodels.unit.layout import Layout, area_numbers
 from saemodels.unit.linking import Linker
-from saemodels.unit.sources import CENSUS, Source
 from saemodels.unit.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT, Store
 
 if TYPE_CHECKING:

@@ -17,7 +17,10 @@ _ANY = (-np.inf, np.inf)
 _RATE = (0.0, 1.0)
 _SIGNATURE = "An indicator is a function(values, weights) of one area's arrays, giving one number."
 # Second arguments that would take the weights for something else.
-_OPTIONS, _LINES = ("axis", "dtype", "out", "ddof"), ("threshold", "line", "poverty_line", "pov_line")
+_OPTIONS, _LINES = (
+    ("axis", "dtype", "out", "ddof"),
+    ("threshold", "line", "poverty_line", "pov_line"),
+)
 
 
 class ShareOfMedian:

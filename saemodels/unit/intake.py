@@ -14,6 +14,7 @@ from saemodels.base.intake import Rows
 from saemodels.base.labels import sorted_labels
 from saemodels.base.messages import few, warn
 from saemodels.base.transforms import Identity
+from saemodels.census.sources import FrameSource
 from saemodels.unit import covariates, store
 from saemodels.unit.census import Reading, read_census
 from saemodels.unit.layout import Layout, read_means
@@ -21,7 +22,6 @@ from saemodels.unit.likelihood import LARGEST_RATIO
 from saemodels.unit.predictor import CENSUS_HOOKS
 from saemodels.unit.records import UnitFit
 from saemodels.unit.regression import Regression
-from saemodels.unit.sources import FrameSource
 from saemodels.unit.transforms import BoxCox, is_free
 
 if TYPE_CHECKING:

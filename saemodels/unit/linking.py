@@ -7,7 +7,7 @@ from saemodels.base.arrays import Ints
 from saemodels.base.columns import column
 from saemodels.base.labels import factorize_labels, plain_index, tidy, unique_labels
 from saemodels.base.messages import DataWarning, count, few, warn
-from saemodels.unit.sources import CENSUS
+from saemodels.census.sources import CENSUS
 
 
 def _comparable(ids: pd.Index, as_numbers: bool) -> pd.Index:

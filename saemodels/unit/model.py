@@ -14,6 +14,7 @@ from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, warn
 from saemodels.base.model import RegressionModel, source_notes
 from saemodels.base.options import check_positive
 from saemodels.base.records import saveable
+from saemodels.census.sources import read_source
 from saemodels.unit import covariates, intake
 from saemodels.unit.batch import Batch
 from saemodels.unit.census import Census, Reading, complete_column, read_census
@@ -23,7 +24,6 @@ from saemodels.unit.layout import Layout, read_means
 from saemodels.unit.records import Fits, UnitFit, Units
 from saemodels.unit.results import NestedErrorResults
 from saemodels.unit.simulation import predicted
-from saemodels.unit.sources import read_source
 from saemodels.unit.survey import Survey
 from saemodels.unit.transforms import is_free, read_unit_transform
 

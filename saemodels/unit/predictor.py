@@ -15,6 +15,7 @@ from saemodels.base.columns import has_column
 from saemodels.base.messages import few
 from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
 from saemodels.base.transforms import Identity
+from saemodels.census.sources import Source
 from saemodels.unit import census as censuses
 from saemodels.unit.census import Census, Reading, complete_column, read_census
 from saemodels.unit.census_pass import Job, Surveys, census_pass
@@ -26,7 +27,6 @@ from saemodels.unit.linear import Means, prasad_rao
 from saemodels.unit.noise import residual_table
 from saemodels.unit.pivots import PivotScale
 from saemodels.unit.records import Fits, Units
-from saemodels.unit.sources import Source
 from saemodels.unit.survey import DRAW_HOOKS, FIT_HOOKS, Bootstrap, Replicates
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from saemodels.base.options import check_count, choose
 from saemodels.base.predictor import Cells, Draws, Predictor
 from saemodels.base.records import saveable
 from saemodels.base.results import RegressionResults
+from saemodels.census.sources import read_source
 from saemodels.unit.diagnostics import standardized, unit_diagnostics
 from saemodels.unit.evaluation import Indicators, read_indicators
 from saemodels.unit.layout import Layout
 from saemodels.unit.linear import Means, prasad_rao
 from saemodels.unit.predictor import ALL_HOOKS, KeptPredictor, Request, UnitPredictor
 from saemodels.unit.records import Fits, UnitFit
-from saemodels.unit.sources import read_source
 from saemodels.unit.transforms import BoxCox, is_free
 
 if TYPE_CHECKING:
