@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from saemodels.base.arrays import Seed
-from saemodels.base.options import check_count, check_limit
+from saemodels.base.options import check_count, check_limit, check_repeats
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -38,7 +38,7 @@ class Run:
             seed = check_count("rng", rng, least=0)
         else:
             seed = int(np.random.default_rng(rng).integers(2**48))
-        return cls(check_count("reps", reps, least=2), seed, int(n_jobs), progress)
+        return cls(check_repeats("reps", reps, least=2), seed, int(n_jobs), progress)
 
     def stream(self, *key: int) -> np.random.Generator:
         """The random stream of one block or area, whichever worker takes it."""

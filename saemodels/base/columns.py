@@ -4,38 +4,136 @@ import decimal
 import difflib
 import numbers
 import re
+import sys
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Bools, Floats
-from saemodels.base.labels import tidy
+from saemodels.base.labels import compound_labels, tidy
 from saemodels.base.messages import few
 
 MISSING_MARKS = frozenset(
     ["n/a", "na", "n.a.", "nan", "null", "none", "missing", "#n/a", ".", "..", "...", "-", ":"]
 )
 NUMBER = numbers.Real | decimal.Decimal
+# A longer list of text is taken for values, not for the columns of one label.
+_MOST_PARTS = 12
 
 
 def as_frame(data: Any, what: str) -> pd.DataFrame:
-    """Accept a data frame, or a mapping of columns."""
+    """Accept a frame of pandas or polars, a pyarrow table, or a mapping of columns."""
+    data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):
         return pd.DataFrame(dict(data))
-    raise TypeError(f"{what} must be a pandas DataFrame, not {type(data).__name__}.")
+    kind = f"{type(data).__module__.split('.')[0]}.{type(data).__name__}".removeprefix("builtins.")
+    raise TypeError(
+        f"{what} must be a pandas DataFrame, a polars frame or a pyarrow table, not {kind}."
+    )
 
 
-def has_column(frame: pd.DataFrame, name: Hashable) -> bool:
-    """Whether a column or an index level has this name."""
+def to_pandas(data: Any) -> Any:
+    """A table or column of polars or pyarrow as pandas holds it. Anything else is unchanged."""
+    # Whoever holds such an object has imported its library.
+    polars, arrow = sys.modules.get("polars"), sys.modules.get("pyarrow")
+    if polars is not None:
+        if isinstance(data, polars.LazyFrame):
+            data = data.collect()
+        if isinstance(data, polars.DataFrame):
+            return pd.DataFrame({part.name: _from_polars(part, polars) for part in data})
+        if isinstance(data, polars.Series):
+            return _from_polars(data, polars)
+    if arrow is not None:
+        if isinstance(data, arrow.RecordBatchReader):
+            data = data.read_all()
+        if isinstance(data, arrow.Table | arrow.RecordBatch):
+            frame = data.to_pandas()
+            for name, part in zip(data.schema.names, data.columns, strict=True):
+                if part.null_count and arrow.types.is_integer(part.type) and name in frame:
+                    frame[name] = _with_gaps(frame[name], part.drop_null().to_numpy()).array
+            return frame
+        if isinstance(data, arrow.Array | arrow.ChunkedArray):
+            return to_pandas(arrow.table({"values": data}))["values"].rename(None)
+    return data
+
+
+def _from_polars(values: Any, polars: Any) -> pd.Series:
+    """Without polars' own conversion, which needs pyarrow."""
+    name = values.name or None
+    if values.dtype in (polars.String, polars.Categorical, polars.Enum):
+        if values.dtype == polars.Enum:
+            levels = values.dtype.categories
+        else:
+            levels = values.cast(polars.String).drop_nulls().unique().sort()
+        numbers = values.cast(polars.String).cast(polars.Enum(levels)).to_physical()
+        codes = numbers.cast(polars.Int64).fill_null(-1).to_numpy()
+        if values.dtype == polars.String:
+            return pd.Series(np.array([*levels, None], dtype=object)[codes], name=name)
+        return pd.Series(pd.Categorical.from_codes(codes, levels.to_list()), name=name)
+    result = pd.Series(values.to_numpy(), name=name)
+    if values.dtype.is_integer() and values.null_count():
+        return _with_gaps(result, values.drop_nulls().to_numpy())
+    return result
+
+
+def _with_gaps(floats: pd.Series, present: Any) -> pd.Series:
+    """Integers with missing values: as floats, unless those would round long codes."""
+    if not (np.abs(floats) >= 2**53).any():
+        return floats
+    gaps, whole = floats.isna().to_numpy(), np.zeros(len(floats), dtype=present.dtype)
+    whole[~gaps] = present
+    return pd.Series(pd.arrays.IntegerArray(whole, gaps.copy()), floats.index, name=floats.name)
+
+
+def column_names(option: Any, frame: pd.DataFrame | None = None) -> list[str] | None:
+    """The columns that an option names, or None if it holds values.
+
+    A list of text as long as the frame holds one value for each row.
+    """
+    if isinstance(option, str):
+        return [option]
+    if not isinstance(option, list | tuple) or not option:
+        return None
+    if (frame is not None and len(option) == len(frame)) or len(option) > _MOST_PARTS:
+        return None
+    return list(option) if all(isinstance(name, str) for name in option) else None
+
+
+def _combined(parts: list[pd.Series]) -> pd.Series:
+    if len(parts) == 1:
+        return parts[0]
+    codes, labels = compound_labels(parts)
+    values = pd.Categorical.from_codes(codes, labels.rename(None))
+    return pd.Series(values, index=parts[0].index, name=labels.name)
+
+
+def _is_several(frame: pd.DataFrame, name: Any) -> bool:
+    if isinstance(name, tuple):
+        return len(name) > 0 and name not in frame.columns and name not in list(frame.index.names)
+    return isinstance(name, list) and len(name) > 0
+
+
+def has_column(frame: pd.DataFrame, name: Hashable | list[str]) -> bool:
+    """Whether a column or an index level has this name, or each of these names."""
+    if _is_several(frame, name):
+        return all(has_column(frame, part) for part in cast(list[str], name))
     return name in frame.columns or (name is not None and name in frame.index.names)
 
 
-def column(frame: pd.DataFrame, name: Hashable, what: str) -> pd.Series:
-    """A column or index level of ``what``, or an error that guesses why it is absent."""
+def column(frame: pd.DataFrame, name: Hashable | list[str], what: str) -> pd.Series:
+    """A column or index level of ``what``, or an error that guesses why it is absent.
+
+    Several names give one categorical column of tuples, named by the tuple of the names.
+    """
+    if _is_several(frame, name):
+        names = list(cast(list[str], name))
+        if len(set(names)) < len(names):
+            raise ValueError(f"{names} names a column of {what} twice. Name each once.")
+        return _combined([column(frame, part, what) for part in names])
     if name in frame.columns:
         values = frame[name]
         if isinstance(values, pd.DataFrame):
@@ -55,7 +153,7 @@ def reading_hint(columns: list[Any]) -> str | None:
     return None
 
 
-def absent_column(columns: list[Any], name: Hashable, what: str) -> str:
+def absent_column(columns: list[Any], name: object, what: str) -> str:
     """The message for a column that is not there."""
     names = {tidy(str(label)).casefold(): label for label in columns}
     wanted = str(name).casefold()
@@ -142,9 +240,22 @@ def text_message(what: str, values: list[Any]) -> str:
 
 
 def per_row(option: Any, frame: pd.DataFrame, name: str, what: str = "the data") -> pd.Series:
-    """One value for each row, from a column name, a Series (by index), an array or a number."""
-    if isinstance(option, str):
-        return column(frame, option, what)
+    """One value for each row, from a column name, a Series (by index), an array or a number.
+
+    Several columns, as a list of names or of Series, a frame or a MultiIndex, make one label.
+    """
+    if (names := column_names(option, frame)) is not None:
+        return column(frame, names, what)
+    if (converted := to_pandas(option)) is not option and len(converted) == len(frame):
+        # Other libraries have no index, so their rows go by position.
+        option = converted.set_axis(frame.index)
+    if isinstance(option, pd.MultiIndex) and len(option) == len(frame):
+        levels = map(option.get_level_values, range(option.nlevels))
+        option = [pd.Series(level, index=frame.index) for level in levels]
+    if isinstance(option, pd.DataFrame):
+        option = [values for _, values in option.items()]
+    if isinstance(option, list) and option and all(isinstance(v, pd.Series) for v in option):
+        return _combined([per_row(part, frame, name, what) for part in option])
     if isinstance(option, pd.Series):
         if option.index.equals(frame.index):
             return option
@@ -174,4 +285,6 @@ def per_row(option: Any, frame: pd.DataFrame, name: str, what: str = "the data")
 def describe(option: Any, name: str) -> str:
     """How an error refers to an option: with its column's name, if it has one."""
     label = option if isinstance(option, str) else getattr(option, "name", None)
+    if (names := column_names(option) or column_names(label)) and len(names) > 1:
+        return f"{name} (columns {few(names, _MOST_PARTS)})"
     return name if label in (None, name) else f"{name} (column {label!r})"

@@ -9,8 +9,10 @@ import pandas as pd
 
 from saemodels.base import saving
 from saemodels.base.arrays import Floats
+from saemodels.base.columns import as_frame
+from saemodels.base.compound import expand_labels, label_depth, leading_labels
 from saemodels.base.messages import few
-from saemodels.base.options import check_positive
+from saemodels.base.options import check_count, check_positive
 from saemodels.base.records import Saveable, saveable
 from saemodels.base.summary import Summary, facts_table, frame_table
 from saemodels.reporting.estimate_plots import EstimatePlots
@@ -31,9 +33,14 @@ _LEADING = [
 
 def _long_index(areas: pd.Index, columns: pd.Index | None) -> pd.Index:
     if columns is None:
-        return areas
+        return expand_labels(areas)
     codes = np.divmod(np.arange(len(areas) * len(columns)), len(columns))
-    return pd.MultiIndex([areas, columns], codes, names=[areas.name, columns.name])
+    if label_depth(areas) == 1:
+        return pd.MultiIndex([areas, columns], codes, names=[areas.name, columns.name])
+    parts = expand_labels(areas)[codes[0]]
+    return pd.MultiIndex(
+        [*parts.levels, columns], [*parts.codes, codes[1]], names=[*parts.names, columns.name]
+    )
 
 
 def _flat(areas: pd.Index, columns: pd.Index | None, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -66,9 +73,14 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         columns of `summary_frame` that it lacks are left empty, and further ones are kept.
     notes : iterable of str, optional
     settings : mapping, optional
+    area_levels : int, optional
+        How many leading levels of the index make the area's label. One more level may follow, for
+        the indicator. By default the last of several levels is the indicator.
 
     Attributes
     ----------
+    area_levels : int
+        How many leading levels of the index make the area's label.
     notes : list of str
         What a reader of the numbers should know.
     settings : dict
@@ -87,14 +99,23 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         *,
         notes: Iterable[str] = (),
         settings: Mapping[str, Any] | None = None,
+        area_levels: int | None = None,
     ) -> None:
+        table = as_frame(table, "The table")
         absent = [name for name in ("estimate", "mspe") if name not in table.columns]
-        if absent or table.index.nlevels > 2:
+        if absent:
+            raise ValueError(f"The table lacks columns: {few(absent)}. Add them.")
+        index = expand_labels(table.index)
+        if area_levels is None:
+            area_levels = index.nlevels - (table.index.nlevels > 1)
+        self.area_levels = check_count("area_levels", area_levels)
+        if index.nlevels - area_levels not in (0, 1):
             raise ValueError(
-                f"The table needs an index of one or two levels, and lacks columns: {few(absent)}."
+                f"area_levels={area_levels} does not fit an index of {index.nlevels} levels. The "
+                "area takes all of them, or all but the last, which is then the indicator."
             )
         values = {name: column.to_numpy(copy=True) for name, column in table.items()}
-        self._fill(table.index, values, notes, settings)
+        self._fill(index, values, notes, settings)
 
     @classmethod
     def _from_cells(
@@ -107,6 +128,7 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
     ) -> "AreaEstimates":
         """As from `long_table`, without building a frame, which costs more than a small fit."""
         estimates = object.__new__(cls)
+        estimates.area_levels = label_depth(areas)
         estimates._fill(_long_index(areas, columns), _flat(areas, columns, values), notes, settings)
         return estimates
 
@@ -131,17 +153,28 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         self.results: Any = None
         self.pivots: Floats | None = None
 
+    @property
+    def _areas(self) -> pd.Index:
+        """Each row's area, as one flat label."""
+        return leading_labels(self._index, self.area_levels)
+
+    @property
+    def _indicators(self) -> pd.Index | None:
+        """Each row's indicator, or None where an area has one value."""
+        if self._index.nlevels == self.area_levels:
+            return None
+        return self._index.get_level_values(self.area_levels)
+
     def _wide(self, name: str) -> pd.Series | pd.DataFrame:
         values = pd.Series(self._columns[name], self._index.copy(), name=name, copy=True)
-        if values.index.nlevels == 1:
+        if (indicators := self._indicators) is None:
             return values
-        (rows, areas), (columns, labels) = (
-            pd.factorize(values.index.get_level_values(level)) for level in (0, 1)
-        )
+        rows = pd.factorize(self._areas)[0]
+        areas = self._index.droplevel(self.area_levels)[np.unique(rows, return_index=True)[1]]
+        columns, labels = pd.factorize(indicators)
         wide = np.full((len(areas), len(labels)), np.nan)
         wide[rows, columns] = values.to_numpy()
-        names = values.index.names
-        return pd.DataFrame(wide, areas.set_names([names[0]]), labels.set_names([names[1]]))
+        return pd.DataFrame(wide, areas, labels.set_names([indicators.name]))
 
     @property
     def estimate(self) -> pd.Series | pd.DataFrame:
@@ -199,9 +232,9 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
             finite CV, and its minimum, quartiles, mean and maximum.
         """
         table = self.summary_frame(max_cv=max_cv)
-        long = table.index.nlevels == 2
+        long = self._indicators is not None
         rows = {}
-        for label, part in table.groupby(level=1, sort=False) if long else [(None, table)]:
+        for label, part in table.groupby(level=-1, sort=False) if long else [(None, table)]:
             for source, name in (("direct", "direct_cv"), ("model", "cv")):
                 cv = part[name][np.isfinite(part[name])]
                 low, middle, high = cv.quantile([0.25, 0.5, 0.75])
@@ -227,7 +260,7 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         table = self.summary_frame(max_cv=max_cv)
         shown = ["estimate", "mspe", "cv", "lower", "upper", "direct", "reliable"]
         table = table[table.columns.intersection(shown, sort=False)].dropna(axis=1, how="all")
-        facts = {"areas": self._index.get_level_values(0).nunique()}
+        facts = {"areas": self._areas.nunique()}
         facts |= {k: str(v) for k, v in self.settings.items() if isinstance(v, str | int | float)}
         steps = [f"Step {i}: {step}." for i, step in enumerate(self.settings.get("steps", ()), 1)]
         return Summary(
@@ -244,7 +277,7 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         saving.save(self, path, remove_data=False)
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
-        kept = ("notes", "settings", "adjustments", "pivots")
+        kept = ("notes", "settings", "adjustments", "pivots", "area_levels")
         return {"table": self.summary_frame()} | {name: getattr(self, name) for name in kept}
 
     def _restore(self, state: dict[str, Any]) -> None:

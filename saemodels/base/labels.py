@@ -3,22 +3,21 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Ints
+from saemodels.base.compound import combine_parts, in_order_of
 from saemodels.base.messages import DataWarning, few, warn
+from saemodels.base.totals import is_total as is_total
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 # Beyond Latin letters, and the marks that a wrong encoding turns them into.
 _OTHER_SCRIPT = re.compile("[\u0370-\u1dff\u2e80-\ufeff]")
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
-_TOTALS = re.compile(
-    r"(grand |sub)?total(e|s|es)?( g[eé]n[eé]ral| geral)?|gesamt|insgesamt|summe|sum|all"
-)
 # Longer lists are of units or clusters, where comparing spellings would cost more than it finds.
 _MOST_COMPARED = 20_000
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0+)?")
@@ -68,7 +67,9 @@ def _resemblances(label: Any) -> set[str]:
 def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
     """An index of NumPy numbers or Python objects, whatever container held the labels."""
     if isinstance(labels, pd.MultiIndex):
-        labels = labels.to_flat_index()
+        if labels.nlevels == 1:
+            return plain_index(labels.get_level_values(0), name)
+        labels, name = labels.to_flat_index(), tuple(labels.names) if name is None else name
     if not (isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufbM"):
         labels = list(labels)
     index = pd.Index(labels, name=name, tupleize_cols=False)
@@ -78,14 +79,30 @@ def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
     return index
 
 
+def compound_labels(parts: Iterable[pd.Series | pd.Index]) -> tuple[Ints, pd.Index]:
+    """Number the combinations of several columns, with -1 where any is missing or blank."""
+    factorized = []
+    for part in parts:
+        codes, found = pd.factorize(part)
+        labels = plain_index(found, part.name)
+        blank = [pd.isna(label) is True or _spelling(label) == "" for label in labels.tolist()]
+        if any(blank):
+            codes = np.where(np.array([*blank, True])[codes], -1, codes)
+        factorized.append((codes, labels))
+    return combine_parts(factorized)
+
+
 def factorize_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
     """Number the labels in order of first appearance, with -1 for a missing or blank one.
 
     Spellings that look the same are one label. Those that differ only in letter case or leading
     zeros may or may not be, so they are an error.
     """
-    codes, found = pd.factorize(values)
-    labels = plain_index(found, getattr(values, "name", None))
+    if isinstance(values, pd.MultiIndex) and values.nlevels > 1:
+        codes, labels = compound_labels(map(values.get_level_values, range(values.nlevels)))
+    else:
+        codes, found = pd.factorize(values)
+        labels = plain_index(found, getattr(values, "name", None))
     if labels.dtype.kind in "iufbM":
         return codes, labels
     position: dict[Hashable, int] = {"": -1}
@@ -97,13 +114,20 @@ def factorize_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
             position[spelling] = len(kept)
             kept.append(label)
         elif spelling != "":
-            kept[position[spelling]] = spelling
+            kept[position[spelling]] = _shared_form(kept[position[spelling]], label)
         renumbered[old] = position[spelling]
     _refuse_variants(kept, what)
     _warn_of_near_misses(kept, what)
     if len(kept) == len(labels):
         return codes, labels
     return renumbered[codes], pd.Index(kept, name=labels.name, tupleize_cols=False)
+
+
+def _shared_form(first: Any, second: Any) -> Any:
+    """One label for two that look the same."""
+    if isinstance(first, tuple):
+        return tuple(map(_shared_form, first, second))
+    return first if first == second else _spelling(first)
 
 
 def _refuse_variants(labels: list[Any], what: str) -> None:
@@ -142,11 +166,6 @@ def _warn_of_near_misses(labels: list[Any], what: str) -> None:
         )
 
 
-def is_total(label: Any) -> bool:
-    """Whether a label is what spreadsheets call a row or column of totals."""
-    return isinstance(label, str) and bool(_TOTALS.fullmatch(tidy(label).casefold().rstrip(":")))
-
-
 def warn_of_totals(areas: pd.Index, what: str) -> None:
     """Point out a row of totals, which would pass for an area."""
     if areas.dtype.kind not in "iufbM" and (totals := list(filter(is_total, areas.tolist()))):
@@ -181,14 +200,15 @@ def match_labels(labels: pd.Index, reference: pd.Index, what: str, against: str)
         return reference.get_indexer(labels)
     known = reference.tolist()
     position = {_key(label): i for i, label in enumerate(known)}
-    found = np.array([position.get(_key(label), -1) for label in labels.tolist()], dtype=np.intp)
+    wanted = in_order_of(labels, reference)
+    found = np.array([position.get(_key(label), -1) for label in wanted], dtype=np.intp)
     if (found >= 0).all():
         return found
     unclaimed = np.setdiff1d(np.arange(len(known)), found)
     similar = {form: known[i] for i in unclaimed for form in _resemblances(known[i])}
     misses = [
         (label, similar[min(forms)])
-        for label in labels[found < 0].tolist()
+        for label in map(wanted.__getitem__, np.flatnonzero(found < 0))
         if (forms := _resemblances(label) & similar.keys())
     ]
     if misses:
@@ -210,11 +230,17 @@ def locate_labels(labels: pd.Index, reference: pd.Index, what: str, against: str
     return found
 
 
+def _tidied(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_tidied, label))
+    return tidy(label) if isinstance(label, str) else label
+
+
 def label_order(labels: pd.Index) -> Ints:
     """The positions that sort the labels, even if they mix numbers and text."""
     if labels.dtype.kind in "iufbM":
         return np.argsort(labels.to_numpy(), kind="stable")
-    items = [tidy(label) if isinstance(label, str) else label for label in labels.tolist()]
+    items = list(map(_tidied, labels.tolist()))
     try:
         return np.array(sorted(range(len(items)), key=items.__getitem__), dtype=np.intp)
     except TypeError:

@@ -1,8 +1,10 @@
 """Warning categories, and the wording that errors and warnings share."""
 
+import contextlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -27,8 +29,32 @@ class ConvergenceWarning(SAEWarning):
     """An iteration stopped before it met its tolerance."""
 
 
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+
+
+@contextlib.contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Drop our own warnings of these categories, or all of them, in this thread alone.
+
+    `warnings.catch_warnings` changes the filters of the whole process, so threads that overlap in
+    it can leave every warning off for good.
+    """
+    token = _SILENCED.set(_SILENCED.get() + (categories or (Warning,)))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
+def silenced_categories() -> tuple[type[Warning], ...]:
+    """What is silenced here, for handing on to a worker."""
+    return _SILENCED.get()
+
+
 def warn(message: str, category: type[Warning] = SAEWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame: FrameType | None = sys._getframe(1)
     level = 2
     while frame is not None and (

@@ -20,11 +20,20 @@ class Limits:
         Models that one selection compares.
     replicate_megabytes : float
         Memory for the bootstrap replicates that are held together.
+    reps : int
+        Replicates of a bootstrap.
+    draws : int
+        Simulated populations, or draws from a posterior, behind one estimate.
+    spatial_areas : int
+        Areas in a spatial fit, whose time grows with their cube.
     """
 
     design_columns: int = 500
     candidate_models: int = 65_536
     replicate_megabytes: float = 2_000
+    reps: int = 1_000_000
+    draws: int = 1_000_000
+    spatial_areas: int = 5_000
 
 
 limits = Limits()
@@ -68,6 +77,13 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} must be a whole number of at least {least}.")
     return int(value)
+
+
+def check_repeats(name: str, value: object, least: int = 1) -> int:
+    """Check ``reps`` or ``draws``, which must also be within the limit of that name."""
+    number = check_count(name, value, least)
+    check_limit(name, number, f"{name}={number:,} is asked for", f"Ask for fewer {name}")
+    return number
 
 
 def check_positive(name: str, value: object, *, or_zero: bool = False) -> float:
