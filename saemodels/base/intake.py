@@ -1,7 +1,8 @@
 """From a formula and a frame, or from arrays, to checked and aligned rows."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,11 @@ from saemodels.base.columns import (
 from saemodels.base.covariates import covariate
 from saemodels.base.design import ArrayDesign, Design, FormulaDesign
 from saemodels.base.messages import DataWarning, count, few, warn
+from saemodels.base.missing_codes import warn_of_missing_codes
 from saemodels.base.options import choose
+from saemodels.base.subset import Subset
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,12 @@ class Rows:
     ``frame`` holds them as the caller gave them, and may share memory with the caller's data.
     ``options`` are the per-row options for the same rows. ``dropped`` has the index labels of
     the rows that ``missing="drop"`` removed.
+
+    ``left_out`` holds every row of the caller's that is not used, for a missing value or for being
+    outside ``subset=``, but no wholly empty row. ``left_out_options`` are those rows' options.
+
+    Where the response is an expression such as ``np.log(y)``, ``response_columns`` names the
+    columns in it. If there is one, ``response_function`` is the expression as a function of it.
     """
 
     endog: Floats
@@ -40,6 +51,20 @@ class Rows:
     frame: pd.DataFrame
     options: dict[str, pd.Series]
     dropped: pd.Index
+    left_out: pd.DataFrame
+    left_out_options: dict[str, pd.Series]
+    response_columns: tuple[str, ...] = ()
+    response_function: Callable[[Floats], Floats] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def beside(self, subset: Subset, rules: "RowRules") -> "Rows":
+        """These rows, with those outside the subset among the ones left out."""
+        frame, options = subset.outside, subset.options_outside(rules.options)
+        if len(self.left_out):
+            frame = pd.concat([self.left_out, frame])
+            options = {k: pd.concat([self.left_out_options[k], v]) for k, v in options.items()}
+        notes = [*self.notes, f"Rows outside the subset: {len(subset.outside):,}."]
+        return replace(self, left_out=frame, left_out_options=options, notes=notes)
 
 
 @dataclass(frozen=True)
@@ -72,7 +97,8 @@ def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: R
     raw = {name: column(frame, name, "the data") for name in [*left.columns, *right.columns]}
     gaps = {name: is_missing(values) for name, values in raw.items()}
     needed = right.columns if rules.response_optional else raw
-    keep, dropped = _usable({name: gaps[name] for name in needed}, frame, options, rules)
+    keep, lacking = _usable({name: gaps[name] for name in needed}, frame, options, rules)
+    left_out = _left_out(lacking, frame, options)
     if not keep.all():
         frame = frame[keep]
         raw = {name: values[keep] for name, values in raw.items()}
@@ -84,7 +110,31 @@ def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: R
     for name in left.columns:
         observed &= ~gaps[name][keep]
     endog = _response(response, raw, left, observed, labels)
-    return Rows(endog, exog, response, design, frame, options, dropped)
+    rows = Rows(endog, exog, response, design, frame, options, *left_out)
+    for name in left.columns:
+        if pd.api.types.infer_dtype(raw[name]) in _NUMBERS:
+            rows.notes.extend(_code_notes(numeric(raw[name], name, labels), name))
+    if response in raw or re.fullmatch(r"""(I\()?(\w+|Q\(('[^']*'|"[^"]*")\))\)?""", response):
+        return rows
+
+    def function(values: Floats) -> Floats:
+        columns = {left.columns[0]: pd.Series(values)}
+        return np.asarray(formulas.evaluate(response, columns, left.objects, response), float)
+
+    single = function if len(left.columns) == 1 else None
+    return replace(rows, response_columns=tuple(left.columns), response_function=single)
+
+
+def _code_notes(values: Floats, name: str) -> list[str]:
+    message = warn_of_missing_codes(values, f"The response {name}")
+    return [] if message is None else [message]
+
+
+def _left_out(
+    lacking: Bools, frame: pd.DataFrame, options: dict[str, pd.Series]
+) -> tuple[pd.Index, pd.DataFrame, dict[str, pd.Series]]:
+    rows = np.flatnonzero(lacking)
+    return frame.index[rows], frame.iloc[rows], {k: v.iloc[rows] for k, v in options.items()}
 
 
 def redesign(design: Design, formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
@@ -145,12 +195,15 @@ def read_arrays(endog: Any, exog: Any, rules: RowRules) -> Rows:
     gaps = dict(zip(frame.columns, np.isnan(matrix).T, strict=True))
     if not rules.response_optional:
         gaps[name] = np.isnan(values)
-    keep, dropped = _usable(gaps, frame, options, rules, ~np.isnan(values))
+    keep, lacking = _usable(gaps, frame, options, rules, ~np.isnan(values))
+    left_out = _left_out(lacking, frame, options)
     if not keep.all():
         frame, values, matrix = frame[keep], values[keep], matrix[keep]
         options = {key: option[keep] for key, option in options.items()}
     design = ArrayDesign(list(frame.columns), matrix)
-    return Rows(values, matrix, name, design, frame, options, dropped)
+    return Rows(
+        values, matrix, name, design, frame, options, *left_out, notes=_code_notes(values, name)
+    )
 
 
 def _exog_matrix(frame: pd.DataFrame, labels: pd.Index) -> Floats:
@@ -200,8 +253,8 @@ def _usable(
     options: dict[str, pd.Series],
     rules: RowRules,
     filled: Bools | None = None,
-) -> tuple[Bools, pd.Index]:
-    """Which rows to keep, and the labels of those dropped for a missing value."""
+) -> tuple[Bools, Bools]:
+    """Which rows to keep, and which are dropped for a missing value."""
     drop = choose("missing", rules.missing, ("raise", "drop")) == "drop"
     gaps = {f"column {name!r}": gap for name, gap in gaps.items()}
     for name in rules.required:
@@ -235,4 +288,4 @@ def _usable(
             "model.dropped lists them.",
             DataWarning,
         )
-    return keep, frame.index[lacking]
+    return keep, lacking

@@ -1,5 +1,7 @@
 """What all models share, and what the regression models share beyond that."""
 
+import re
+from collections import ChainMap
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
@@ -7,10 +9,15 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from saemodels.base import intake
+from saemodels.base.columns import as_frame
 from saemodels.base.design import Design
 from saemodels.base.formula import caller_namespace
 from saemodels.base.options import choose
 from saemodels.base.records import Saveable, own_attributes
+from saemodels.base.subset import Subset
+
+# Options that describe other things than the rows, whatever their length.
+_NOT_PER_ROW = ("population", "population_means", "size", "neighbors", "eval_env")
 
 
 def source_notes(*tables: Any) -> list[str]:
@@ -70,7 +77,7 @@ class RegressionModel(Model):
     dropped: pd.Index
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
         """Build the model from a patsy formula.
 
         A formula is code: it can call any function that the caller can.
@@ -80,6 +87,9 @@ class RegressionModel(Model):
         formula : str
             Such as ``"income ~ age + C(region)"``.
         data : DataFrame
+        subset : array_like, optional
+            The rows to use: true or false for each row (a Series is aligned by index), or index
+            labels. Options with a value for each row are cut alike.
         **options
             The keywords of the model's constructor.
 
@@ -90,7 +100,16 @@ class RegressionModel(Model):
         if not isinstance(formula, str):
             raise TypeError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
         build: Any = cls
-        return build(formula, data, **options)
+        if subset is None:
+            return build(formula, data, **options)
+        rows = Subset(subset, as_frame(data, "The data"))
+        options = {k: v if k in _NOT_PER_ROW else rows.cut(v) for k, v in options.items()}
+        # The subset goes round the constructor, so that a subclass's need not know of it.
+        model = build.__new__(cls)
+        model._subset = rows
+        model.__init__(formula, rows.inside, **options)
+        vars(model).pop("_subset", None)
+        return model
 
     def _read_rows(
         self,
@@ -101,19 +120,27 @@ class RegressionModel(Model):
         rules: intake.RowRules,
     ) -> intake.Rows:
         """Read the constructor's data, and set the attributes that describe the regression."""
+        subset: Subset | None = vars(self).pop("_subset", None)
         if isinstance(endog, str):
             if (exog is None) == (data is None):
                 raise TypeError("A formula needs one data frame, as the second argument.")
             data = exog if data is None else data
-            rows = intake.read_formula(endog, data, caller_namespace(self, eval_env), rules)
+            names = caller_namespace(self, eval_env)
+            if subset is not None:
+                used = {name: names[name] for name in re.findall(r"\w+", endog) if name in names}
+                arrays = {k: subset.cut(v) for k, v in used.items() if hasattr(v, "shape")}
+                names = ChainMap(arrays, names)  # type: ignore[arg-type]
+            rows = intake.read_formula(endog, data, names, rules)
         elif data is not None:
             raise TypeError("data= goes with a formula. With arrays, pass endog and exog.")
         else:
             rows = intake.read_arrays(endog, exog, rules)
+        if subset is not None:
+            rows = rows.beside(subset, rules)
         self.formula = endog if isinstance(endog, str) else None
         self.design, self.dropped = rows.design, rows.dropped
         self.endog_names, self.exog_names = rows.endog_name, rows.design.column_names
-        self.notes = source_notes(data)
+        self.notes = source_notes(data) + rows.notes
         if len(rows.dropped):
             self.notes.append(f"Rows dropped for missing values: {len(rows.dropped):,}.")
         return rows
