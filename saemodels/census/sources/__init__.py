@@ -1,38 +1,66 @@
-"""Where a census comes from."""
+"""Where a census comes from: a frame, a table or files, read in pieces."""
 
-import contextlib
 import os
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 
-from saemodels.base.columns import absent_column, as_frame, empty_rows, per_row
-from saemodels.base.options import require
+from saemodels.base.columns import as_frame
+from saemodels.census.sources.arrow import DatasetSource, PolarsSource, TableSource
 from saemodels.census.sources.dask import DaskSource
-from saemodels.census.sources.frame import FrameSource, _cut, _filled
+from saemodels.census.sources.files import find_files
+from saemodels.census.sources.frame import FrameSource
 from saemodels.census.sources.parquet import ParquetSource
+from saemodels.census.sources.settings import CensusFile
 from saemodels.census.sources.source import CENSUS, Source
+from saemodels.census.sources.statistical import StatisticalSource
+from saemodels.census.sources.text import TextSource
 
-__all__ = ["CENSUS", "FrameSource", "Source", "read_source"]
+__all__ = ["CENSUS", "CensusFile", "FrameSource", "Source", "read_source"]
+
+_TEXT_OPTIONS = ("sep", "decimal", "thousands", "skiprows", "skipfooter", "na_values", "dtype")
 
 
-def read_source(population: Any) -> Source:
-    """The source that an option gives."""
+def _from_files(options: CensusFile, like: pd.DataFrame | None) -> Source:
+    files = find_files(options.path)
+    kind = files[0].format
+    if kind == "text":
+        options._refuse_others(kind, "encoding", *_TEXT_OPTIONS)
+        return TextSource(files, options, like)
+    if kind == "Parquet":
+        options._refuse_others(kind)
+        return ParquetSource(files)
+    options._refuse_others(kind, "encoding", "value_labels")
+    return StatisticalSource(files, options, like)
+
+
+def read_source(population: Any, like: pd.DataFrame | None = None) -> Source:
+    """The source that an option gives.
+
+    Where a file leaves open whether a column holds numbers, codes or labels, it follows the
+    survey ``like``, of which no record is kept.
+    """
     if isinstance(population, Source):
         return population
-    if isinstance(population, str | os.PathLike):
-        return ParquetSource(population)
+    paths = population if isinstance(population, list | tuple) else [population]
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        population = CensusFile(paths)
+    if isinstance(population, CensusFile):
+        return _from_files(population, like)
+    library = type(population).__module__.partition(".")[0]
+    if library == "polars" and hasattr(population, "collect_schema"):
+        return PolarsSource(population)
+    if library == "pyarrow" and hasattr(population, "get_fragments"):
+        return DatasetSource(population)
+    if library == "pyarrow" and hasattr(population, "num_rows") and hasattr(population, "select"):
+        return TableSource(population)
     if hasattr(population, "npartitions") and hasattr(population, "columns"):
         return DaskSource(population)
     try:
         return FrameSource(as_frame(population, "The census"))
     except TypeError:
         raise TypeError(
-            "The census must be a pandas or Dask DataFrame, or the path of Parquet data, "
+            "The census must be a pandas, polars or Dask DataFrame, a pyarrow table or dataset, "
+            "or the path of Parquet, CSV, Stata, SPSS or SAS data, "
             f"not {type(population).__name__}."
         ) from None

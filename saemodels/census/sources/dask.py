@@ -1,13 +1,25 @@
 """A census in a Dask frame."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from saemodels.base.columns import empty_rows
-from saemodels.census.sources.frame import _cut, _filled
-from saemodels.census.sources.source import Source
+from saemodels.census.sources.source import Partition, Source, cut
+
+
+@dataclass
+class _Part(Partition):
+    names: list[Any]
+    frame: Any
+
+    def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
+        frame = self.frame
+        if not every_column:
+            frame = frame[[name for name in self.names if name in frame.columns]]
+        for delayed in frame.to_delayed():
+            yield from cut(delayed.compute(), rows)
 
 
 class DaskSource(Source):
@@ -17,19 +29,5 @@ class DaskSource(Source):
         self.frame = frame
         self.columns = [*frame.columns, *([] if frame.index.name is None else [frame.index.name])]
 
-    def _pieces(self, names: list[Any], rows: int) -> Iterator[pd.DataFrame]:
-        narrow = self.frame[[name for name in names if name in self.frame.columns]]
-        done = 0
-        for partition in narrow.to_delayed():
-            frame = partition.compute()
-            if empty_rows(frame).any():
-                break
-            done += len(frame)
-            yield from _cut(frame, rows)
-        else:
-            return
-        # Only all columns can tell whether a row is wholly empty.
-        for partition in self.frame.to_delayed():
-            frame = partition.compute()
-            frame, done = _filled(frame.iloc[done:]), max(0, done - len(frame))
-            yield from _cut(frame, rows)
+    def _partitions(self, names: list[Any]) -> list[Partition]:
+        return [_Part(names, self.frame.partitions[i]) for i in range(self.frame.npartitions)]

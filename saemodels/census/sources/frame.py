@@ -1,21 +1,23 @@
 """A census in a pandas frame."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from saemodels.base.columns import empty_rows, per_row
-from saemodels.census.sources.source import CENSUS, Source
+from saemodels.base.columns import column_names, per_row
+from saemodels.census.sources.source import CENSUS, Partition, Source, cut, filled
+
+_PARTITION_ROWS = 2**22
 
 
-def _cut(frame: pd.DataFrame, rows: int) -> Iterator[pd.DataFrame]:
-    return (frame.iloc[start : start + rows] for start in range(0, len(frame), rows))
+@dataclass
+class _Rows(Partition):
+    frame: pd.DataFrame
 
-
-def _filled(frame: pd.DataFrame) -> pd.DataFrame:
-    empty = empty_rows(frame)
-    return frame[~empty] if empty.any() else frame
+    def pieces(self, rows: int) -> Iterator[pd.DataFrame]:
+        return map(filled, cut(self.frame, rows))
 
 
 class FrameSource(Source):
@@ -25,11 +27,11 @@ class FrameSource(Source):
         self.frame = frame.copy(deep=False)
         self.columns = [*frame.columns, *(name for name in frame.index.names if name is not None)]
 
-    def _pieces(self, names: list[Any], rows: int) -> Iterator[pd.DataFrame]:
-        return map(_filled, _cut(self.frame, rows))
+    def _partitions(self, names: list[Any]) -> list[Partition]:
+        return [_Rows(part) for part in cut(self.frame, _PARTITION_ROWS)]
 
-    def with_column(self, name: str, option: Any) -> tuple[Source, str]:
-        if isinstance(option, str):
+    def with_column(self, name: str, option: Any) -> tuple[Source, Any]:
+        if column_names(option, self.frame) is not None:
             return self, option
         values = per_row(option, self.frame, name, CENSUS)
         # A column of the census keeps its name, so that the survey's can be found too.

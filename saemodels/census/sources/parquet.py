@@ -1,46 +1,37 @@
 """A census in Parquet files."""
 
 import contextlib
-import os
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 
-from saemodels.base.columns import empty_rows
 from saemodels.base.options import require
-from saemodels.census.sources.source import Source
+from saemodels.census.sources.arrow import fragment_batches, needed_ranges, range_indexes, to_frames
+from saemodels.census.sources.files import File
+from saemodels.census.sources.source import Partition, Source, numbered
 
 
-def _partition_schema(folder: Path, files: list[str]) -> Any:
-    """The ``column=value`` subfolders. A column is numeric only if no code would be changed."""
-    arrow = require("pyarrow", "parquet")
+def _key_types(files: list[File]) -> dict[str, Any]:
+    """The types of ``column=value`` subfolders: numeric only if no code would be changed."""
     values: dict[str, set[str]] = defaultdict(set)
     for file in files:
-        for name, equals, value in (
-            p.partition("=") for p in Path(file).parts[len(folder.parts) : -1]
-        ):
-            if equals:
-                values[unquote(name)] |= {value} - {"__HIVE_DEFAULT_PARTITION__"}
+        for name, value in file.keys.items():
+            values[name] |= set() if value is None else {value}
 
-    def kind(texts: set[str]) -> Any:
-        for parse, numeric in ((int, arrow.int64()), (float, arrow.float64())):
+    def kind(texts: set[str]) -> type:
+        for parse in (int, float):
             with contextlib.suppress(ValueError):
-                if all(
-                    text in (str(parse(text)), str(parse(text)).removesuffix(".0"))
-                    for text in texts
-                ):
-                    return numeric
-        return arrow.string()
+                if all(t in (str(parse(t)), str(parse(t)).removesuffix(".0")) for t in texts):
+                    return parse
+        return str
 
-    return arrow.schema([(name, kind(texts)) for name, texts in values.items()])
+    return {name: kind(texts) for name, texts in values.items()}
 
 
-def _common_schema(schemas: list[Any], keys: list[str]) -> tuple[Any, dict[str, list[str]]]:
+def _common_schema(schemas: list[Any]) -> tuple[Any, dict[str, list[str]]]:
     """Types that hold every file's values, and the columns that have no such type."""
     arrow = require("pyarrow", "parquet")
     kinds: dict[str, list[Any]] = defaultdict(list)
@@ -48,7 +39,7 @@ def _common_schema(schemas: list[Any], keys: list[str]) -> tuple[Any, dict[str, 
         kinds[field.name].append(field.type)
     fields, conflicts = [], {}
     for name, found in kinds.items():
-        distinct = found[-1:] if name in keys else list(dict.fromkeys(found))
+        distinct = list(dict.fromkeys(found))
         if len(distinct) > 1:
             plain = [t.value_type if arrow.types.is_dictionary(t) else t for t in distinct]
             try:
@@ -60,59 +51,62 @@ def _common_schema(schemas: list[Any], keys: list[str]) -> tuple[Any, dict[str, 
     return arrow.schema(fields), conflicts
 
 
+def _fragment(file: File) -> Any:
+    arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
+    try:
+        return next(iter(datasets.dataset(file.path, format="parquet").get_fragments()))
+    except (arrow.ArrowInvalid, OSError) as error:
+        raise ValueError(
+            f"{file.path} is not a Parquet file, or is damaged. If it has another format, give "
+            f"its name that format's ending, such as .csv. ({error})"
+        ) from error
+
+
+@dataclass
+class _ParquetFile(Partition):
+    names: list[Any]
+    file: File
+    schema: Any
+    keys: dict[str, Any]
+
+    def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
+        fragment = _fragment(self.file)
+        own = fragment.physical_schema
+        ranges = needed_ranges(own, self.names, fragment.metadata.num_rows, self.file.name)
+        stored = [
+            name
+            for name in self.schema.names
+            if (every_column or name in self.names) and name not in ranges | self.keys
+        ]
+        frames = to_frames(fragment_batches(fragment, self.schema, stored, rows), ranges)
+        for frame in numbered(frames, self.file.name):
+            for name, value in self.keys.items():
+                if every_column or name in self.names:
+                    frame[name] = value
+            yield frame
+
+
 class ParquetSource(Source):
-    """A Parquet file, or a folder of them, which may be partitioned as ``column=value``."""
+    """Parquet files, which may lie in ``column=value`` subfolders."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().resolve()
-        if not self.path.exists():
-            raise FileNotFoundError(f"The census {self.path} does not exist. Check the path.")
-        self.columns = self._dataset().schema.names
+    def __init__(self, files: list[File]) -> None:
+        self.files, self.key_types = files, _key_types(files)
+        self.schemas = [_fragment(file).physical_schema for file in files]
+        self.schema, self.conflicts = _common_schema(self.schemas)
+        indexes = [name for schema in self.schemas for name in range_indexes(schema)]
+        self.columns = list(dict.fromkeys([*self.schema.names, *self.key_types, *indexes]))
 
-    def _dataset(self) -> Any:
-        arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
-        try:
-            found = datasets.dataset(self.path, format="parquet")
-            keys = _partition_schema(self.path, found.files)
-            schemas = [fragment.physical_schema for fragment in found.get_fragments()]
-            schema, self.conflicts = _common_schema([*schemas, keys], keys.names)
-            partitioning = datasets.partitioning(keys, flavor="hive") if keys.names else None
-            return datasets.dataset(self.path, schema, format="parquet", partitioning=partitioning)
-        except (arrow.ArrowInvalid, OSError) as error:
-            raise ValueError(
-                f"{self.path} is not a Parquet file or a folder of them. Read other formats with "
-                f"pandas, and pass the frame. ({error})"
-            ) from error
-
-    def _tables(self, dataset: Any, names: list[Any], rows: int) -> Iterator[Any]:
-        arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
-        held: list[Any] = []
-        # Reading ahead would hold a whole file in memory while its rows wait to be encoded.
-        for fragment in dataset.get_fragments():
-            for group in fragment.split_by_row_group():
-                scanner = datasets.Scanner.from_fragment(
-                    group, schema=dataset.schema, columns=names, batch_size=rows, use_threads=False
-                )
-                for batch in scanner.to_batches():
-                    held.append(batch)
-                    if 2 * sum(map(len, held)) >= rows:
-                        yield arrow.Table.from_batches(held)
-                        held = []
-        if held:
-            yield arrow.Table.from_batches(held)
-
-    def _pieces(self, names: list[Any], rows: int) -> Iterator[pd.DataFrame]:
-        dataset, start = self._dataset(), 0
-        for name in self.conflicts.keys() & set(names):
+    def _partitions(self, names: list[Any]) -> list[Partition]:
+        arrow = require("pyarrow", "parquet")
+        for name in (self.conflicts.keys() - self.key_types.keys()) & set(names):
             raise ValueError(
                 f"Column {name!r} has the types {self.conflicts[name]} in different files of "
-                f"{self.path}. Write it with one type."
+                "the census. Write it with one type."
             )
-        for table in self._tables(dataset, names, rows):
-            frame = table.to_pandas(ignore_metadata=True, use_threads=False)
-            frame.index = pd.RangeIndex(start, start := start + len(frame))
-            suspects = frame.index[empty_rows(frame)]
-            if len(suspects):
-                whole = dataset.take(np.asarray(suspects)).to_pandas(ignore_metadata=True)
-                frame = frame.drop(suspects[empty_rows(whole)])
-            yield frame
+        partitions: list[Partition] = []
+        for file, own in zip(self.files, self.schemas, strict=True):
+            keys = {k: v if v is None else self.key_types[k](v) for k, v in file.keys.items()}
+            file.check_columns([*own.names, *keys, *range_indexes(own)], names)
+            fields = [f if f.name in self.conflicts else self.schema.field(f.name) for f in own]
+            partitions.append(_ParquetFile(names, file, arrow.schema(fields), keys))
+        return partitions

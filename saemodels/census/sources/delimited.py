@@ -1,0 +1,218 @@
+"""The layout of a text file: its separator, its header, and which lines are rows."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import TextIO
+
+import numpy as np
+import pandas as pd
+
+from saemodels.base.labels import tidy
+from saemodels.base.totals import is_total
+from saemodels.census.sources.decoding import UNREADABLE, open_text, unknown_encoding
+from saemodels.census.sources.files import File
+from saemodels.census.sources.settings import CensusFile, advice
+
+BLOCK_CHARACTERS = 2**22
+_HEAD_LINES, _TAIL_LINES = 200, 20
+_SEPARATORS = "\t;|,"
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d")
+
+# The text, the first line's number and the count of fields, for each of some records.
+Records = tuple[list[str], list[int], list[int]]
+
+
+def _split(record: str, sep: str) -> list[str]:
+    try:
+        return [
+            tidy(cell)
+            for cell in next(csv.reader([record], delimiter=sep, skipinitialspace=sep != " "))
+        ]
+    except csv.Error:
+        return [record]
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that cuts the most lines into equally many fields.
+
+    Decimal commas can do so too, so the comma loses a tie.
+    """
+    lines = [line for line in lines if line.strip()]
+
+    def agreeing(sep: str) -> int:
+        widths = Counter(len(_split(line, sep)) for line in lines)
+        return max((times for width, times in widths.items() if width > 1), default=0)
+
+    best = max(_SEPARATORS, key=agreeing)
+    return " " if 2 * agreeing(best) < len(lines) == agreeing(" ") else best
+
+
+def _header_line(rows: list[list[str]]) -> int:
+    """The fullest line before the numbers start. Titles and notes fill fewer cells."""
+    most = max(map(_filled, rows))
+    full = [at for at, row in enumerate(rows) if 2 * _filled(row) > most]
+    wordy = itertools.takewhile(lambda at: not any(map(_NUMBER.fullmatch, rows[at])), full)
+    # The first name is blank where the rows' index was written too.
+    return max(wordy, key=lambda at: _filled(rows[at][1:]), default=full[0])
+
+
+class Delimited:
+    """A text file whose rows are checked against its header, and handed over as text."""
+
+    def __init__(self, file: File, options: CensusFile) -> None:
+        self.file, self.encoding, self.footer = file, options.encoding, options.skipfooter
+        above = options.skiprows or 0
+        with open_text(file, self.encoding) as text:
+            lines = list(itertools.islice(text, above, above + _HEAD_LINES))
+        if any("\0" in line for line in lines):
+            raise ValueError(f"{file.name} is not a text file. Save the census as CSV.")
+        declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE) if lines else None
+        if declared:
+            lines, above = lines[1:], above + 1
+        self.sep = options.sep or (declared[1] if declared else _separator(lines))
+        rows = [_split(line, self.sep) for line in lines]
+        if not any(map(any, rows)):
+            raise ValueError(f"{file.name} is empty: it has no header and no rows. Remove it.")
+        at = _header_line(rows)
+        if options.skiprows is not None:
+            at = next(at for at, row in enumerate(rows) if any(row))
+        self.header, self.header_line = lines[at].strip(), above + at + 1
+        if self.encoding is None and UNREADABLE in self.header:
+            raise unknown_encoding(file, self.header_line, self.header)
+        self.columns = rows[at][: max(i for i, name in enumerate(rows[at]) if name) + 1]
+        self.sample = [row for row in rows[at + 1 :] if any(row)]
+        # Some programs end each line with a separator.
+        usual = Counter(map(len, self.sample)).most_common(1)
+        self.widths = {len(rows[at]), max(len(self.columns), usual[0][0] if usual else 0)}
+
+    def _quoted(self, lines: list[str], text: TextIO, first: int) -> tuple[Records, int]:
+        """Records whose quoted fields may hold separators, and run on past the block's end."""
+
+        def feed() -> Iterator[str]:
+            yield from lines[:]
+            while line := text.readline():
+                lines.append(line)
+                yield line
+
+        reader = csv.reader(feed(), delimiter=self.sep, skipinitialspace=self.sep != " ")
+        records: Records = ([], [], [])
+        done = 0
+        while done < len(lines):
+            try:
+                width = len(next(reader))
+            except csv.Error:
+                raise self._open_quote(first + done) from None
+            own = lines[done : reader.line_num]
+            record = "".join(own)
+            if len(own) > 1 and record.count(self.sep) >= len(own) * (len(self.columns) - 1) > 0:
+                raise self._open_quote(first + done)
+            records[0].append(record)
+            records[1].append(first + done)
+            records[2].append(width)
+            done = reader.line_num
+        return records, done
+
+    def _open_quote(self, line: int) -> ValueError:
+        return ValueError(
+            f"Line {line} of {self.file.name} opens a quotation mark that swallows the rows after "
+            "it. Close or remove the mark."
+        )
+
+    def _records(self) -> Iterator[Records]:
+        """Blocks of records, without empty ones and repeats of the header."""
+        nothing, sep = f'{self.sep} \t\n"\x1a\xa0', self.sep
+        headers = {mark + self.header + end for mark in ("", "\ufeff") for end in ("", "\n")}
+        with open_text(self.file, self.encoding) as text:
+            for _ in range(self.header_line):
+                text.readline()
+            first = self.header_line + 1
+            while lines := text.readlines(BLOCK_CHARACTERS):
+                if '"' in "".join(lines):
+                    block, used = self._quoted(lines, text, first)
+                else:
+                    used, widths = len(lines), [line.count(sep) + 1 for line in lines]
+                    block = (lines, list(range(first, first + used)), widths)
+                first += used
+                kept = [bool(line.strip(nothing)) and line not in headers for line in block[0]]
+                texts, numbers, widths = block
+                yield (
+                    list(itertools.compress(texts, kept)),
+                    list(itertools.compress(numbers, kept)),
+                    list(itertools.compress(widths, kept)),
+                )
+
+    def _rows(self) -> Iterator[Records]:
+        """The records but the footer. The last ones are held back until the end is known."""
+        held: Records = ([], [], [])
+        tail = self.footer or _TAIL_LINES
+        for texts, numbers, widths in self._records():
+            if len(held[0]) > tail:
+                yield held[0][:-tail], held[1][:-tail], held[2][:-tail]
+            held = (held[0][-tail:] + texts, held[1][-tail:] + numbers, held[2][-tail:] + widths)
+        if self.footer is None:
+            self._refuse_footer(held)
+        stop = max(0, len(held[0]) - (self.footer or 0))
+        if stop:
+            yield held[0][:stop], held[1][:stop], held[2][:stop]
+
+    def _refuse_footer(self, records: Records) -> None:
+        texts, numbers, widths = (part[-_TAIL_LINES:] for part in records)
+        rows = [_split(text, self.sep) for text in texts]
+        ordinary = {cell for row in self.sample[:-_TAIL_LINES] for cell in row}
+        fullest = max(map(_filled, rows), default=0)
+
+        def is_footer(at: int) -> bool:
+            label = next(filter(None, rows[at]), "")
+            if is_total(label):
+                return label not in ordinary
+            sparse = _filled(rows[at]) == 1 and fullest > 2
+            return (sparse or 2 * widths[at] <= len(self.columns)) and not _NUMBER.fullmatch(label)
+
+        found = list(itertools.takewhile(is_footer, reversed(range(len(rows)))))
+        if found:
+            raise ValueError(
+                f"{self.file.name} ends in totals or notes, from line {numbers[found[-1]]}: "
+                f"{next(filter(None, rows[found[-1]]), '')!r}. Leave them out with "
+                f"{advice(f'skipfooter={len(found)}')}, or pass skipfooter=0 if they are units."
+            )
+
+    def _refuse_ragged(self, records: Records) -> None:
+        named = len(self.columns)
+        if set(records[2]) == {named}:
+            return
+        for text, number, width in zip(*records, strict=True):
+            if width == named or (width in self.widths and not any(_split(text, self.sep)[named:])):
+                continue
+            raise ValueError(
+                f"Line {number} of {self.file.name} has {width} fields, and the header on line "
+                f"{self.header_line} has {named}, with {self.sep!r} between them. Complete the "
+                "line, or put quotation marks around a value that holds the separator. If the "
+                f"layout was misread, state it with {advice('sep=, skiprows=, skipfooter=')}."
+            )
+
+    def blocks(self, names: list[str]) -> Iterator[pd.DataFrame]:
+        """These columns as text, indexed by the number of the line."""
+        positions = {self.columns.index(name): name for name in names}
+        for records in self._rows():
+            self._refuse_ragged(records)
+            try:
+                frame = pd.read_csv(
+                    io.BytesIO("".join(records[0]).encode()),
+                    sep=self.sep,
+                    header=None,
+                    usecols=list(positions),
+                    dtype=object,
+                    na_filter=False,
+                    skipinitialspace=self.sep != " ",
+                )
+            except pd.errors.ParserError:
+                raise self._open_quote(records[1][-1]) from None
+            yield frame.rename(columns=positions).set_axis(np.array(records[1]))
