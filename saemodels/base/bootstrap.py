@@ -1,7 +1,9 @@
 """The one driver of everything random or long: seeds, workers and the progress bar."""
 
+import contextlib
 import itertools
 import numbers
+import os
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from saemodels.base.arrays import Seed
+from saemodels.base.messages import silenced, silenced_categories
 from saemodels.base.options import check_count, check_limit, check_repeats
 
 Task = TypeVar("Task")
@@ -95,9 +98,42 @@ class Run:
     ) -> Iterator[Any]:
         import joblib
 
-        calls = (joblib.delayed(work)(task) for task in tasks)
+        with joblib.parallel_config() as config:
+            chosen = any(isinstance(config.get(key), str) for key in ("prefer", "require"))
+        hint = {} if chosen else {"prefer": prefer}
+        backend = joblib.parallel.get_active_backend(**hint)[0]
+        # This backend alone pickles with the standard library, which takes no lambda or closure.
+        plain = isinstance(backend, joblib.parallel.MultiprocessingBackend)
+        parent, quiet = os.getpid() if plain else None, silenced_categories()
+        jobs = (_Job(work, task, quiet, parent) for task in tasks)
+        calls = (joblib.delayed(_portable(job) if plain else job)() for job in jobs)
         # Rounds bound the outcomes held at once, and suit backends that cannot stream them.
-        with joblib.Parallel(self.n_jobs, prefer=prefer) as parallel:
+        with joblib.Parallel(self.n_jobs, **hint) as parallel:
             round_size = 16 * joblib.effective_n_jobs(self.n_jobs)
             while batch := list(itertools.islice(calls, round_size)):
                 yield from parallel(batch)
+
+
+def _portable(value: object) -> Any:
+    """A wrapper that the standard pickle takes, and that arrives as the value itself."""
+    import joblib
+
+    return joblib.wrap_non_picklable_objects(value, keep_wrapper=False)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One task for a worker, with the warnings that its caller has silenced.
+
+    ``parent`` is the caller's process, if the outcome must be made portable to get back to it.
+    """
+
+    work: Callable[[Any], Any]
+    task: Any
+    quiet: tuple[type[Warning], ...]
+    parent: int | None
+
+    def __call__(self) -> Any:
+        with silenced(*self.quiet) if self.quiet else contextlib.nullcontext():
+            outcome = self.work(self.task)
+        return outcome if self.parent in (None, os.getpid()) else _portable(outcome)

@@ -9,7 +9,7 @@ from scipy import special
 from saemodels.base.arrays import Floats, Ints
 from saemodels.base.columns import numeric
 from saemodels.base.estimates import AreaEstimates, long_table
-from saemodels.base.labels import locate_labels, match_labels, plain_index
+from saemodels.base.labels import locate_labels, match_labels, plain_index, value_label_hint
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.options import check_alpha, choose
 
@@ -155,10 +155,9 @@ def _select(old: _Dated, new: _Dated, indicators: Any) -> None:
                 "indicators",
                 f"the argument {side.name}",
             )
-            side.columns, side.estimate, side.mspe = (
-                side.columns[at],
-                side.estimate[:, at],
-                side.mspe[:, at],
+            side.columns = side.columns[at]
+            side.estimate, side.mspe, side.df = (
+                values[:, at] for values in (side.estimate, side.mspe, side.df)
             )
 
 
@@ -169,7 +168,7 @@ def _join(old: pd.Index, new: pd.Index, noun: str) -> tuple[pd.Index, Ints, Ints
     if not len(shared):
         raise ValueError(
             f"before and after share no {noun}: they have {few(old)} and {few(new)}. "
-            "Use the same labels in both."
+            f"Use the same labels in both.{value_label_hint(old, new)}"
         )
     if alone := [*old.delete(found[shared]), *new.delete(shared)]:
         warn(f"Left out: {count(len(alone), noun)} at one date only, {few(alone)}.", DataWarning)

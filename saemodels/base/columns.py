@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Bools, Floats
-from saemodels.base.labels import compound_labels, tidy
+from saemodels.base.labels import compound_labels, is_blank, tidy
 from saemodels.base.messages import few
 
 MISSING_MARKS = frozenset(
@@ -180,7 +180,7 @@ def is_missing(values: pd.Series) -> Bools:
         codes, found = pd.factorize(values)
     except TypeError:
         return values.isna().to_numpy()
-    blank = [isinstance(value, str) and not tidy(value) for value in found.tolist()]
+    blank = list(map(is_blank, found.tolist()))
     return np.array([*blank, True])[codes]
 
 
@@ -211,10 +211,10 @@ def numeric(values: pd.Series, what: str, labels: Any = None) -> Floats:
         result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         codes, found = pd.factorize(values)
-        items = [np.nan if isinstance(v, str) and not tidy(v) else v for v in found.tolist()]
+        items = [np.nan if is_blank(v) else v for v in found.tolist()]
         others = [item for item in items if not isinstance(item, NUMBER | np.bool_)]
         if others:
-            raise ValueError(text_message(what, others))
+            raise ValueError(text_message(what, others, values.name))
         result = np.array([*items, np.nan], dtype=float)[codes]
     if np.isinf(result).any():
         where = (values.index if labels is None else labels)[np.isinf(result)]
@@ -222,7 +222,9 @@ def numeric(values: pd.Series, what: str, labels: Any = None) -> Floats:
     return result
 
 
-def text_message(what: str, values: list[Any]) -> str:
+def text_message(what: str, values: list[Any], name: Hashable = None) -> str:
+    """The message for text in a column of numbers, with advice that suits any caller."""
+
     def parses(value: Any) -> bool:
         try:
             return bool(np.isfinite(float(value)))
@@ -235,7 +237,9 @@ def text_message(what: str, values: list[Any]) -> str:
     )
     words = [v for v in offenders if str(v).isalpha() and str(v).casefold() not in MISSING_MARKS]
     if len(words) == len(values) == 2:
-        remedy = f"For a rate, compare it with one of them, as in I(column == {max(words)!r})."
+        source = "column" if name is None else f"data[{name!r}]"
+        coding = {word: number for number, word in enumerate(sorted(words, key=str))}
+        remedy = f"For a rate, code it as 0 and 1 first: {source} = {source}.map({coding})."
     return f"{what} holds text where numbers are needed: {few(offenders)}. {remedy}"
 
 

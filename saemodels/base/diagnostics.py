@@ -7,10 +7,13 @@ import pandas as pd
 from scipy import special
 
 from saemodels.base.arrays import Floats
+from saemodels.base.compound import expand_labels
 from saemodels.base.summary import Summary, facts_table, frame_table
 
 # Shapiro and Wilk's p-value is not accurate for more values than this.
 _MOST_FOR_SHAPIRO = 5000
+#: The title of the one table that has a row for an observation.
+INFLUENTIAL = "Most influential"
 
 
 def brown_test(difference: Floats, variance: Floats) -> dict[str, float]:
@@ -85,7 +88,8 @@ class Diagnostics:
         notes: Iterable[str] = (),
     ) -> None:
         resid = observations["resid_standardized"].to_numpy()
-        self.observations, self.effects = observations, effects.rename("effects_standardized")
+        self.observations = expand_labels(observations)
+        self.effects = expand_labels(effects.rename("effects_standardized"))
         self.normality = pd.DataFrame(
             {"residuals": _normality(resid), "effects": _normality(effects.to_numpy())}
         ).T
@@ -111,7 +115,7 @@ class Diagnostics:
                 frame_table(self.spearman, "Squared residuals against covariates (Spearman)")
             )
         influential = self.observations.nlargest(5, "cooks_distance")
-        return Summary([*tables, frame_table(influential, "Most influential")], self.notes)
+        return Summary([*tables, frame_table(influential, INFLUENTIAL)], self.notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base import saving
-from saemodels.base.arrays import Floats
+from saemodels.base.arrays import Floats, Ints
 from saemodels.base.columns import as_frame
 from saemodels.base.compound import expand_labels, label_depth, leading_labels
+from saemodels.base.escaping import printable
+from saemodels.base.levels import IntervalLevels
 from saemodels.base.messages import few
 from saemodels.base.options import check_count, check_positive
 from saemodels.base.records import Saveable, saveable
@@ -61,7 +63,7 @@ def _cv(error: Floats, estimate: Floats) -> Floats:
 
 
 @saveable("AreaEstimates")
-class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
+class AreaEstimates(IntervalLevels, EstimatePlots, EstimateExports, Saveable):
     """Estimates by area, with their MSPE and intervals.
 
     ``get_prediction`` and the estimators of `saemodels.survey` return one.
@@ -91,7 +93,12 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         The fit that made the estimates.
     pivots : ndarray or None
         After a bootstrap interval, evenly spaced quantiles of each row's pivot.
+    respondents : ndarray or None
+        The number of survey records behind each row's direct estimate, where the model knows it.
     """
+
+    area_levels: int
+    respondents: Ints | None = None
 
     def __init__(
         self,
@@ -152,6 +159,7 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         self.adjustments: list[pd.DataFrame] = []
         self.results: Any = None
         self.pivots: Floats | None = None
+        self.other_intervals = {}
 
     @property
     def _areas(self) -> pd.Index:
@@ -195,11 +203,44 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
             copy=True,
         )
 
-    def summary_frame(self, *, max_cv: float | None = None) -> pd.DataFrame:
+    @property
+    def predicted_mean(self) -> pd.Series | pd.DataFrame:
+        """`estimate`, under its name in statsmodels."""
+        return self.estimate
+
+    @property
+    def se_mean(self) -> pd.Series | pd.DataFrame:
+        """The root of `mspe`."""
+        errors = np.sqrt(self.mspe)
+        return errors.rename("se") if isinstance(errors, pd.Series) else errors
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """The intervals, at their own level or at another by the same method.
+
+        Another level may repeat the prediction, with the same seed. After loading, a plain normal
+        interval has any level and most others have 0.01, 0.05, 0.1 and 0.2; the rest is refused.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the level. The default is the one that the estimates were made with.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``, indexed like `summary_frame`.
+        """
+        return pd.DataFrame(self._ends_at(alpha).T, self._index.copy(), ["lower", "upper"])
+
+    def summary_frame(
+        self, alpha: float | None = None, *, max_cv: float | None = None
+    ) -> pd.DataFrame:
         """One row for each area, or for each area and indicator or category.
 
         Parameters
         ----------
+        alpha : float, optional
+            One minus the level of ``lower`` and ``upper``, as in `conf_int`.
         max_cv : float, optional
             Adds the column ``reliable``: whether the CV is known and at most this, such as 0.2.
 
@@ -211,6 +252,12 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
             also ``unadjusted``, and ``outside`` for an estimate outside its own interval.
         """
         table = pd.DataFrame(self._columns, self._index.copy(), copy=True)
+        if alpha is not None:
+            table["lower"], table["upper"] = lower, upper = self._ends_at(alpha)
+            if "outside" in table:
+                estimate = self._columns["estimate"]
+                slack = 1e-12 * np.abs(estimate)
+                table["outside"] = (estimate < lower - slack) | (estimate > upper + slack)
         if max_cv is not None:
             if check_positive("max_cv", max_cv) > 1:
                 raise ValueError(f"max_cv={max_cv!r} must be a share: write 0.2 for a CV of 20%.")
@@ -277,15 +324,20 @@ class AreaEstimates(EstimatePlots, EstimateExports, Saveable):
         saving.save(self, path, remove_data=False)
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
-        kept = ("notes", "settings", "adjustments", "pivots", "area_levels")
-        return {"table": self.summary_frame()} | {name: getattr(self, name) for name in kept}
+        kept = ("notes", "settings", "adjustments", "pivots", "area_levels", "respondents")
+        state = {"table": self.summary_frame()} | {name: getattr(self, name) for name in kept}
+        return state | {
+            "other_intervals": self._lasting_intervals(),
+            "normal_bounds": self.normal_bounds,
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        AreaEstimates.__init__(self, state.pop("table"))
+        AreaEstimates.__init__(self, state.pop("table"), area_levels=state.get("area_levels"))
         super()._restore(state)
 
     def __repr__(self) -> str:
-        return "\n".join([f"{type(self).__name__}\n{self.summary_frame()!r}", *self.notes])
+        lines = [f"{type(self).__name__}\n{self.summary_frame()!r}", *self.notes]
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
-        return self.summary_frame()._repr_html_() + Summary([], self.notes).as_html()
+        return printable(self.summary_frame()._repr_html_()) + Summary([], self.notes).as_html()

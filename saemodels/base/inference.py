@@ -109,6 +109,26 @@ class Inference:
         """
         return self._statsmodels().wald_test(r_matrix, **{"scalar": True, **options})
 
+    def f_test(self, r_matrix: Any, **options: Any) -> Any:
+        """Test linear hypotheses jointly, on an F distribution with ``df_resid``.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Such as ``"x1 = 0, x2 = 0"``.
+        **options
+            As in statsmodels: ``cov_p`` and ``invcov``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        test = self.wald_test(r_matrix, use_f=True, **options)
+        if np.isinf(test.df_denom):
+            # The limit of the F distribution, which SciPy does not take.
+            test.pvalue = special.chdtrc(test.df_num, test.df_num * test.fvalue)
+        return test
+
     def _wald_table(self, spans: Mapping[str, slice]) -> pd.DataFrame:
         params, errors = self._coefficients()[0], self.bse.to_numpy()
         correlation = self._coefficients()[1] / np.outer(errors, errors)

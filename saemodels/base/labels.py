@@ -1,8 +1,10 @@
 """Labels of areas, groups and levels: reading them, and joining two tables by them."""
 
+import decimal
 import numbers
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -10,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Ints
+from saemodels.base.codes import as_typed, check_digits, decoded
 from saemodels.base.compound import combine_parts, in_order_of
-from saemodels.base.messages import DataWarning, few, warn
+from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.totals import is_total as is_total
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
@@ -20,6 +23,7 @@ _OTHER_SCRIPT = re.compile("[\u0370-\u1dff\u2e80-\ufeff]")
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
 # Longer lists are of units or clusters, where comparing spellings would cost more than it finds.
 _MOST_COMPARED = 20_000
+_DECIMAL = re.compile(r"[+-]?\d+(\.\d+)?")
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0+)?")
 
 
@@ -30,14 +34,21 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
+def is_blank(value: object) -> bool:
+    """Whether a value is text in which a reader sees nothing."""
+    return isinstance(value, str | bytes) and not _spelling(value)
+
+
 def _spelling(label: Any) -> Hashable:
     """Equal for two labels that look the same when printed."""
     if isinstance(label, str):
         return tidy(label)
+    if isinstance(label, bytes):
+        return tidy(decoded(label))
     if isinstance(label, bool | np.bool_):
         return str(label)
-    if isinstance(label, numbers.Real):
-        return str(int(label)) if float(label).is_integer() else repr(float(label))  # type: ignore[call-overload]
+    if isinstance(label, numbers.Real | decimal.Decimal):
+        return str(int(label)) if float(label).is_integer() else repr(float(label))  # type: ignore[arg-type]
     return tuple(map(_spelling, label)) if isinstance(label, tuple) else label
 
 
@@ -50,9 +61,23 @@ def _key(label: Any) -> Hashable:
     return str(int(whole[1])) if whole else spelling.casefold()
 
 
+def _as_number(label: Any) -> Hashable:
+    """Equal for one decimal code as text, as a Decimal, and as a float of either width."""
+    if isinstance(label, tuple):
+        return tuple(map(_as_number, label))
+    key = _key(label)
+    fraction = isinstance(key, str) and "." in key and _DECIMAL.fullmatch(key)
+    return as_typed(float(str(key))) if fraction else key
+
+
+def _is_text(label: Any) -> bool:
+    return all(map(_is_text, label)) if isinstance(label, tuple) else isinstance(label, str | bytes)
+
+
 def _resemblances(label: Any) -> set[str]:
     """Forms that survive lost accents, a wrong encoding and other punctuation."""
-    text = tidy(str(_key(label)))
+    key = _key(label)
+    text = tidy(" ".join(map(str, key)) if isinstance(key, tuple) else str(key))
     unaccented = "".join(
         c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
     )
@@ -79,13 +104,19 @@ def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
     return index
 
 
+def distinct(values: Any, what: str) -> tuple[Ints, pd.Index]:
+    """Number the values as they stand, with -1 for a missing one, and check their digits."""
+    codes, found = pd.factorize(values)
+    check_digits(found, getattr(values, "dtype", None), what)
+    return codes, plain_index(found, getattr(values, "name", None))
+
+
 def compound_labels(parts: Iterable[pd.Series | pd.Index]) -> tuple[Ints, pd.Index]:
     """Number the combinations of several columns, with -1 where any is missing or blank."""
     factorized = []
     for part in parts:
-        codes, found = pd.factorize(part)
-        labels = plain_index(found, part.name)
-        blank = [pd.isna(label) is True or _spelling(label) == "" for label in labels.tolist()]
+        codes, labels = distinct(part, f"Column {part.name!r}")
+        blank = [pd.isna(label) is True or is_blank(label) for label in labels.tolist()]
         if any(blank):
             codes = np.where(np.array([*blank, True])[codes], -1, codes)
         factorized.append((codes, labels))
@@ -101,8 +132,7 @@ def factorize_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
     if isinstance(values, pd.MultiIndex) and values.nlevels > 1:
         codes, labels = compound_labels(map(values.get_level_values, range(values.nlevels)))
     else:
-        codes, found = pd.factorize(values)
-        labels = plain_index(found, getattr(values, "name", None))
+        codes, labels = distinct(values, what)
     if labels.dtype.kind in "iufbM":
         return codes, labels
     position: dict[Hashable, int] = {"": -1}
@@ -144,14 +174,23 @@ def _refuse_variants(labels: list[Any], what: str) -> None:
         )
 
 
+def _letters(label: Any) -> str:
+    """The text of a name, or nothing for a code."""
+    if isinstance(label, tuple):
+        return "".join(map(_letters, label))
+    text = decoded(label) if isinstance(label, bytes) else label
+    return text if isinstance(text, str) and sum(map(str.isalpha, text)) >= 3 else ""
+
+
 def _warn_of_near_misses(labels: list[Any], what: str) -> None:
     """Names such as "Peña" and "Pena" can be two places, and are more often one, damaged."""
     if len(labels) > _MOST_COMPARED:
         return
-    names = [name for name in labels if isinstance(name, str) and sum(map(str.isalpha, name)) >= 3]
-    if all(name.isascii() and name.isalnum() for name in names):
+    texts = [_letters(label) for label in labels]
+    names = [name for name, text in zip(labels, texts, strict=True) if text]
+    if all(text.isascii() and text.isalnum() for text in texts if text):
         return
-    first: dict[str, str] = {}
+    first: dict[str, Any] = {}
     pairs = {
         (other, name): None
         for name in names
@@ -175,12 +214,23 @@ def warn_of_totals(areas: pd.Index, what: str) -> None:
         )
 
 
+def _unlabelled_rows(codes: Ints, labels: pd.Index) -> str:
+    """Where the gaps are, by the labels beside them."""
+    gaps = codes < 0
+    if gaps.all():
+        return "any row"
+    places = [f"before {few(labels[:1])}"] if gaps[0] else []
+    if len(previous := codes[:-1][gaps[1:] & ~gaps[:-1]]):
+        places.append(f"after {few(labels[previous])}")
+    return f"{count(int(gaps.sum()), 'row')}, {' and '.join(places)}"
+
+
 def unique_labels(values: Any, what: str) -> pd.Index:
     """Read labels that must each be present, and stand once."""
     codes, labels = factorize_labels(values, what)
     if (codes < 0).any():
         raise ValueError(
-            f"{what} has no label at positions {few(np.flatnonzero(codes < 0))}. "
+            f"{what} has no label in {_unlabelled_rows(codes, labels)}. "
             "Fill in the labels or remove those rows."
         )
     if len(labels) < len(codes):
@@ -196,13 +246,15 @@ def match_labels(labels: pd.Index, reference: pd.Index, what: str, against: str)
 
     A label that is absent, but much like a reference label that nothing else claims, is an error.
     """
-    if labels.dtype.kind == reference.dtype.kind and labels.dtype.kind in "iuf":
+    if labels.dtype.kind == reference.dtype.kind and labels.dtype.kind in "iu":
         return reference.get_indexer(labels)
     known = reference.tolist()
     position = {_key(label): i for i, label in enumerate(known)}
     wanted = in_order_of(labels, reference)
     found = np.array([position.get(_key(label), -1) for label in wanted], dtype=np.intp)
-    if (found >= 0).all():
+    if (found < 0).any():
+        _match_numbers(wanted, known, found)
+    if (found >= 0).all() or (labels.dtype.kind == reference.dtype.kind == "f"):
         return found
     unclaimed = np.setdiff1d(np.arange(len(known)), found)
     similar = {form: known[i] for i in unclaimed for form in _resemblances(known[i])}
@@ -219,6 +271,42 @@ def match_labels(labels: pd.Index, reference: pd.Index, what: str, against: str)
     return found
 
 
+def _match_numbers(wanted: list[Any], known: list[Any], found: Ints) -> None:
+    """Fill in decimal codes that are stored in two ways, where only one reading is possible."""
+    if not any(isinstance(key, str | tuple) and "." in str(key) for key in map(_key, wanted)):
+        return
+    places: dict[Hashable, list[int]] = {}
+    for place, label in enumerate(known):
+        places.setdefault(_as_number(label), []).append(place)
+    numbers = list(map(_as_number, wanted))
+    claims = Counter(numbers)
+    for at in np.flatnonzero(found < 0):
+        options = places.get(numbers[at], [])
+        # As text, "1.1" and "1.10" are two codes.
+        if len(options) == claims[numbers[at]] == 1 and not _is_text(
+            (wanted[at], known[options[0]])
+        ):
+            found[at] = options[0]
+
+
+def value_label_hint(labels: pd.Index, reference: pd.Index) -> str:
+    """Advice, with a leading space, if one side has names where the other has only codes."""
+
+    def named(index: pd.Index) -> list[bool]:
+        return [
+            any(map(str.isalpha, _letters(label)))
+            for label in index.tolist()
+            if not is_total(label)
+        ]
+
+    if not len(labels) or not len(reference) or any(named(labels)) == any(named(reference)):
+        return ""
+    return (
+        " One has names where the other has codes. If the names are value labels of Stata or SPSS, "
+        "read the codes instead: convert_categoricals=False in pandas.read_stata or read_spss."
+    )
+
+
 def locate_labels(labels: pd.Index, reference: pd.Index, what: str, against: str) -> Ints:
     """As `match_labels`, where every label must be in the reference."""
     found = match_labels(labels, reference, what, against)
@@ -226,6 +314,7 @@ def locate_labels(labels: pd.Index, reference: pd.Index, what: str, against: str
         raise ValueError(
             f"{against[0].upper()}{against[1:]} has no entry for {few(labels[found < 0])} of "
             f"{what}; its labels are {few(reference)}. Add them, or use the same labels in both."
+            + value_label_hint(labels, reference)
         )
     return found
 
@@ -233,7 +322,7 @@ def locate_labels(labels: pd.Index, reference: pd.Index, what: str, against: str
 def _tidied(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_tidied, label))
-    return tidy(label) if isinstance(label, str) else label
+    return _spelling(label) if isinstance(label, str | bytes) else label
 
 
 def label_order(labels: pd.Index) -> Ints:

@@ -1,18 +1,22 @@
 """The results interface that all models share."""
 
+import functools
 import inspect
 import os
+import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saemodels.base import saving
-from saemodels.base.arrays import Seed
+from saemodels.base.arrays import Floats, Seed
 from saemodels.base.bootstrap import Run
+from saemodels.base.compound import expand_labels
 from saemodels.base.estimates import AreaEstimates
 from saemodels.base.inference import Inference
-from saemodels.base.messages import few
+from saemodels.base.messages import few, silenced, warn
 from saemodels.base.options import check_alpha
 from saemodels.base.prediction import Prediction, Request
 from saemodels.base.predictor import Predictor
@@ -34,6 +38,30 @@ class Results(Inference, ResultPlots, Saveable):
     nobs: Any
     #: The number of estimated parameters, variances included.
     k_params: Any
+    #: Whether each residual belongs to a survey record, which files for others must not show.
+    _rows_are_records: Any = False
+
+    # A subclass may keep attributes of its own under these two names, hence the setters.
+    @property
+    def notes(self) -> list[str]:
+        """What `summary` prints under its tables."""
+        return vars(self)["notes"] if "notes" in vars(self) else list(self._summary_notes())
+
+    @notes.setter
+    def notes(self, notes: list[str]) -> None:
+        vars(self)["notes"] = notes
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients, less the constant."""
+        return vars(self).get("df_model", len(self.model.param_names) - self._constants())
+
+    @df_model.setter
+    def df_model(self, df: int) -> None:
+        vars(self)["df_model"] = df
+
+    def _constants(self) -> int:
+        return 0
 
     @property
     def aic(self) -> float:
@@ -86,8 +114,8 @@ class Results(Inference, ResultPlots, Saveable):
             Adjustments to the estimates, in order, such as `Benchmark`.
         repeat_steps : bool, default True
             Whether MSPE and intervals describe the estimates after the steps, or before.
-        by : str or Series, optional
-            Estimate groups of areas instead: a column of the area data or the census, or a
+        by : str, list of str or Series, optional
+            Estimate groups of areas instead: columns of the area data or the census, or a
             Series by area. Steps still act on the areas.
         size : str or Series, optional
             The areas' populations, for ``by``. Models that have a census know them.
@@ -114,7 +142,15 @@ class Results(Inference, ResultPlots, Saveable):
         run = Run.from_options(
             predictor.default_reps if reps is None else reps, rng, n_jobs, progress
         )
-        estimates = Prediction(predictor, request, run).estimates(self)
+        prediction = Prediction(predictor, request, run)
+        estimates = prediction.estimates(self)
+        estimates.adjustments = list(map(expand_labels, estimates.adjustments))
+        if prediction.interval_method is not None:
+            same = {"mspe": mspe, "interval": prediction.interval_method, "steps": request.steps}
+            same |= {"repeat_steps": repeat_steps, "by": by, "size": size, "reps": reps}
+            same |= {"rng": run.seed, "n_jobs": n_jobs, "progress": progress}
+            again = functools.partial(Results.get_prediction, self, exog, **same, **options)
+            _offer_levels(estimates, prediction, again)
         estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
         return estimates
 
@@ -239,6 +275,37 @@ class Results(Inference, ResultPlots, Saveable):
         )
 
 
+def _offer_levels(
+    estimates: AreaEstimates, prediction: Prediction, again: Callable[..., AreaEstimates]
+) -> None:
+    """Let the estimates give their intervals at other levels, as cheaply as the method allows."""
+    cells, published = prediction.predictor.cells, estimates._columns["estimate"]
+    if prediction.interval_method == "normal":
+        unbounded = np.full((2, len(published) // cells.width, cells.width), np.inf)
+        unbounded[0] = -np.inf
+        summed = cells.totals and prediction.grouping
+        if estimates._offer_normal((unbounded if summed else cells.clip(unbounded)).reshape(2, -1)):
+            return
+    if hasattr(prediction, "interval_at"):
+        estimates.other_intervals = estimates._tabulate(prediction.interval_at)
+    run = prediction.run
+    resampled = str(prediction.interval_method).startswith("bootstrap")
+
+    def ends(alpha: float) -> tuple[Floats, Floats]:
+        if resampled:
+            run.check_tails(alpha, warn)
+        with silenced():
+            other = again(alpha=alpha)._columns
+        if not np.array_equal(other["estimate"], published, equal_nan=True):
+            raise ValueError(
+                "The data have changed since these estimates were made, so their intervals "
+                f"cannot be repeated. Call get_prediction(alpha={alpha})."
+            )
+        return other["lower"], other["upper"]
+
+    estimates._offer_levels(ends, quick=False)
+
+
 class RegressionResults(Results):
     """A fitted regression with area effects."""
 
@@ -254,6 +321,26 @@ class RegressionResults(Results):
     def df_resid(self) -> int:
         """Observations less coefficients."""
         return int(self.nobs) - len(self.model.exog_names)
+
+    @property
+    def _rows_are_records(self) -> bool:
+        return bool(self.nobs > len(getattr(self.model, "areas", ())))
+
+    def _constants(self) -> int:
+        """One for each response, if the design has a constant or columns that add up to one."""
+        names, exog = self.model.exog_names, getattr(self.model, "exog", None)
+        if not names:
+            return 0
+        if "Intercept" in names:
+            constant = True
+        elif exog is None:
+            # Without the data, a factor that keeps all its levels shows by its columns' names.
+            constant = any(re.fullmatch(r"const|[^:]+\[(?!T\.)[^:]*\]", str(n)) for n in names)
+        else:
+            scaled = exog / np.abs(exog).max(axis=0)
+            fitted = scaled @ np.linalg.lstsq(scaled, np.ones(len(exog)), rcond=None)[0]
+            constant = bool(np.allclose(fitted, 1, rtol=0, atol=1e-9))
+        return constant * (len(self.model.param_names) // len(names))
 
     def _residuals(self) -> tuple[Any, Any, Any]:
         fitted: Any = self

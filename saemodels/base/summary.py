@@ -1,7 +1,6 @@
 """statsmodels summaries whose exports are escaped."""
 
 import csv
-import html
 import io
 import numbers
 import textwrap
@@ -13,9 +12,19 @@ import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from saemodels.base.escaping import latex_text, spreadsheet_text
+from saemodels.base.compound import expand_labels
+from saemodels.base.escaping import (
+    html_text,
+    label_text,
+    latex_text,
+    printable,
+    shortened,
+    spreadsheet_text,
+)
 
 _WIDTH = 78
+# TeX stops at a cell that is wider than about five metres.
+_LONGEST_IN_LATEX = 400
 
 
 def format_value(value: Any) -> str:
@@ -25,7 +34,7 @@ def format_value(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "Yes" if value else "No"
     if isinstance(value, numbers.Integral) or not isinstance(value, numbers.Real):
-        return str(value)
+        return label_text(value)
     number = float(value)
     if np.isnan(number):
         return ""
@@ -57,7 +66,10 @@ class Table(SimpleTable):
         return type(self), (self.cells, self.title, self.has_header, self.left, self.values)
 
     def as_text(self, **_: Any) -> str:
-        cells = [[" ".join(cell.splitlines()) for cell in row] for row in self.cells]
+        cells = [
+            [" ".join(printable(cell).expandtabs(1).splitlines()) for cell in row]
+            for row in self.cells
+        ]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         padded = [j for j in range(len(widths)) if j not in self.left] or [0]
         for extra in range(_WIDTH - sum(widths) - 2 * (len(widths) - 1)):
@@ -72,13 +84,13 @@ class Table(SimpleTable):
         width = len(lines[0])
         if self.has_header:
             lines.insert(1, "-" * width)
-        title = [self.title.center(width)] if self.title else []
+        title = [printable(self.title).center(width)] if self.title else []
         return "\n".join(line.rstrip() for line in [*title, "=" * width, *lines, "=" * width])
 
     def as_html(self, **_: Any) -> str:
         lines = ['<table class="simpletable">']
         if self.title:
-            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+            lines.append(f"<caption>{html_text(self.title)}</caption>")
         for i, row in enumerate(self.cells):
             cells = (
                 self._html_cell(cell, self.has_header and not i, j in self.left)
@@ -91,16 +103,17 @@ class Table(SimpleTable):
     def _html_cell(cell: str, heads_column: bool, is_label: bool) -> str:
         if heads_column:
             kind = ' class="label"' if is_label else ""
-            return f'<th scope="col"{kind}>{html.escape(cell)}</th>'
+            return f'<th scope="col"{kind}>{html_text(cell)}</th>'
         return (
-            f'<th scope="row">{html.escape(cell)}</th>'
-            if is_label
-            else f"<td>{html.escape(cell)}</td>"
+            f'<th scope="row">{html_text(cell)}</th>' if is_label else f"<td>{html_text(cell)}</td>"
         )
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         columns = "".join("l" if j in self.left else "r" for j in range(len(self.cells[0])))
-        rows = [" & ".join(map(latex_text, row)) + r" \\" for row in self.cells]
+        rows = [
+            " & ".join(latex_text(shortened(cell, _LONGEST_IN_LATEX)) for cell in row) + r" \\"
+            for row in self.cells
+        ]
         if self.has_header:
             rows.insert(1, r"\hline")
         if self.title:
@@ -155,9 +168,12 @@ def _format_column(values: pd.Series) -> list[str]:
 
 def frame_table(frame: pd.DataFrame, title: str = "", rounded: Sequence[str] = ()) -> Table:
     """A data frame, with its index as the labels. The ``rounded`` columns get three decimals."""
+    frame = expand_labels(frame)
     depth = frame.index.nlevels
-    header = ["" if name is None else str(name) for name in (*frame.index.names, *frame.columns)]
-    labels = [list(map(str, frame.index.get_level_values(level))) for level in range(depth)]
+    header = [
+        "" if name is None else label_text(name) for name in (*frame.index.names, *frame.columns)
+    ]
+    labels = [list(map(label_text, frame.index.get_level_values(level))) for level in range(depth)]
     written = [
         ["" if pd.isna(value) else f"{value:.3f}" for value in values]
         if name in rounded
@@ -190,11 +206,13 @@ class Summary(summary.Summary):
             if lines and not table.title:
                 block[0] = max(block[0], lines.pop())
             lines += ["", *block] if lines and table.title else block
-        notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self.notes]
+        notes = [
+            textwrap.fill(printable(note), _WIDTH, subsequent_indent="  ") for note in self.notes
+        ]
         return "\n".join([*lines, "", "Notes:", *notes] if notes else lines)
 
     def as_html(self) -> str:
-        notes = [f"<p>{html.escape(note)}</p>" for note in self.notes]
+        notes = [f"<p>{html_text(note)}</p>" for note in self.notes]
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:

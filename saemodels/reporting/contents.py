@@ -1,11 +1,20 @@
 """The tables that the workbook and the report share."""
 
+import numbers
 import platform
+from collections.abc import Iterator
 from importlib import metadata
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from saemodels._version import __version__
+from saemodels.base.codes import as_typed
+from saemodels.base.diagnostics import INFLUENTIAL
+from saemodels.base.escaping import label_text
 from saemodels.base.summary import Summary, Table, frame_table
+from saemodels.reporting.disclosure import rows_are_records
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels")
 
@@ -40,11 +49,31 @@ def cv_table(estimates: Any, max_cv: float | None) -> Table:
     return frame_table(estimates.cv_table(max_cv=max_cv), "Coefficients of variation")
 
 
-def diagnostics(estimates: Any) -> Summary:
+def diagnostics(estimates: Any, records: bool) -> Summary:
     """The model's diagnostics, or a note of why there are none."""
     if not hasattr(estimates.results, "diagnostics"):
         return Summary([])
     try:
-        return estimates.results.diagnostics().summary()
+        summary = estimates.results.diagnostics().summary()
     except ValueError as error:
         return Summary([], [f"No diagnostics of the model. {error}"])
+    if records or not rows_are_records(estimates.results):
+        return summary
+    return Summary([table for table in summary.tables if table.title != INFLUENTIAL], summary.notes)
+
+
+def flat_rows(table: pd.DataFrame) -> Iterator[list[Any]]:
+    """A frame's header and rows, index first, as numbers, text and None."""
+    yield [label_text(name) for name in table.iloc[:0].reset_index(allow_duplicates=True).columns]
+    levels = (table.index.get_level_values(level) for level in range(table.index.nlevels))
+    labels = [
+        [as_typed(v) if isinstance(v, float) else v for v in level.tolist()] for level in levels
+    ]
+    for row in zip(*labels, *(values.tolist() for _, values in table.items()), strict=True):
+        yield [_plain(cell) for cell in row]
+
+
+def _plain(cell: Any) -> Any:
+    if pd.isna(cell) is True:
+        return None
+    return cell if isinstance(cell, str | numbers.Real | np.bool_) else label_text(cell)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saemodels.base.escaping import label_text
 from saemodels.base.labels import locate_labels
 from saemodels.reporting import style
 from saemodels.reporting.maps import choropleth
@@ -16,14 +17,19 @@ class EstimatePlots:
 
     settings: dict[str, Any]
     pivots: Any
+    area_levels: int
 
-    def summary_frame(self, *, max_cv: float | None = None) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float | None = None, *, max_cv: float | None = None
+    ) -> pd.DataFrame:
         raise NotImplementedError
 
     def _rows(
         self, indicator: Any, needed: str, remedy: str, max_cv: float | None = None
     ) -> tuple[pd.DataFrame, Any]:
-        table, name = style.one_indicator(self.summary_frame(max_cv=max_cv), indicator)
+        table, name = style.one_indicator(
+            self.summary_frame(max_cv=max_cv), indicator, self.area_levels
+        )
         if needed not in table or table[needed].isna().all():
             raise ValueError(f"This plot needs {remedy}.")
         return table, name
@@ -171,7 +177,9 @@ class EstimatePlots:
         if self.pivots is None:
             raise ValueError('This plot needs estimates made with interval="bootstrap".')
         whole = self.summary_frame()
-        table, name = style.one_indicator(whole.assign(row=np.arange(len(whole))), indicator)
+        table, name = style.one_indicator(
+            whole.assign(row=np.arange(len(whole))), indicator, self.area_levels
+        )
         if area is not None:
             table = table.iloc[
                 locate_labels(
@@ -195,7 +203,7 @@ class EstimatePlots:
         return finish(
             ax,
             ", ".join(
-                str(part)
+                label_text(part)
                 for part in ("All areas" if area is None else area, name)
                 if part is not None
             ),
@@ -222,7 +230,7 @@ class EstimatePlots:
 
         estimates: Any = self
         changes = change(before, estimates, indicators=indicator, **options)
-        table, name = style.one_indicator(changes, None)
+        table, name = style.one_indicator(changes, None, self.area_levels)
         table = table.sort_values("difference")
         ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
         clear, fell = table["significant"].to_numpy(bool), (table["difference"] < 0).to_numpy()
@@ -254,7 +262,7 @@ class EstimatePlots:
         ----------
         shapes : geopandas.GeoDataFrame
             Joined by label. An area may have several rows.
-        area : str, Series or array_like, optional
+        area : str, list of str, Series or array_like, optional
             The shapes' labels. The default is the column named like the estimates' areas, or
             else the index.
         column : str, default "estimate"
@@ -280,6 +288,11 @@ def density_with_normal(ax: Axes, values: Any, label: str) -> None:
     reach = max(3.5, float(np.quantile(np.abs(values), 0.9995)))
     bins = np.linspace(-reach, reach, int(np.clip(2.5 * len(values) ** 0.4, 10, 70)))
     ax.hist(np.clip(values, -reach, reach), bins, density=True, color=BLUE, alpha=0.6, label=label)
+    draw_normal(ax, reach)
+
+
+def draw_normal(ax: Axes, reach: float) -> None:
+    """The standard normal density."""
     grid = np.linspace(-reach, reach, 200)
     ax.plot(
         grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), c="black", linewidth=1, label="normal"

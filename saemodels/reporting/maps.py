@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.columns import has_column, per_row
-from saemodels.base.labels import factorize_labels, match_labels
+from saemodels.base import columns
+from saemodels.base.columns import column_names, has_column, per_row
+from saemodels.base.labels import factorize_labels, match_labels, value_label_hint
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.options import require
 from saemodels.reporting.style import Axes, open_axes, text
@@ -17,10 +18,8 @@ _NAMES = {"estimate": "Estimate", "cv": "Coefficient of variation"}
 def _join(table: pd.DataFrame, shapes: Any, area: Any) -> np.ndarray:
     """Each shape's row of the table, or -1."""
     if area is None and has_column(shapes, table.index.name):
-        area = table.index.name
-    values = (
-        pd.Series(shapes.index) if area is None else per_row(area, shapes, "area", "the shapes")
-    )
+        area = columns.column(shapes, table.index.name, "the shapes")
+    values = shapes.index if area is None else per_row(area, shapes, "area", "the shapes")
     if (
         area is None
         and isinstance(shapes.index, pd.RangeIndex)
@@ -35,6 +34,7 @@ def _join(table: pd.DataFrame, shapes: Any, area: Any) -> np.ndarray:
         raise ValueError(
             f"No shape has an estimate: the shapes are labelled {few(labels)}, and the estimates "
             f"{few(table.index)}. Pass the matching column as area=."
+            + value_label_hint(labels, table.index)
         )
     return rows
 
@@ -48,7 +48,7 @@ def choropleth(
     patch = require("matplotlib.patches", "maps").Patch
     shapes = (
         shapes[~(shapes.geometry.isna() | shapes.geometry.is_empty)]
-        if area is None or isinstance(area, str)
+        if area is None or column_names(area, shapes)
         else shapes
     )
     rows, ax = _join(table, shapes, area), open_axes(ax, (7.0, 6.0))

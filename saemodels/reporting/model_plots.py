@@ -10,8 +10,11 @@ from scipy import special
 from saemodels.base.arrays import Floats
 from saemodels.base.options import require
 from saemodels.reporting import style
-from saemodels.reporting.estimate_plots import density_with_normal
+from saemodels.reporting.estimate_plots import density_with_normal, draw_normal
 from saemodels.reporting.style import BLUE, COLOURS, GREY, LINES, Axes, Figure, finish, open_axes
+
+# The fewest records that one point of a pooled plot stands for.
+_LEAST_POOLED = 10
 
 
 class ResultPlots:
@@ -33,27 +36,7 @@ class ResultPlots:
         -------
         matplotlib.figure.Figure
         """
-        fitted, resid, effects = (
-            np.asarray(values, dtype=float).ravel() for values in self._residuals()
-        )
-        if ax is None:
-            ax = require("matplotlib.pyplot", "plot").subplots(
-                2, 2, figsize=(8.5, 7), layout="constrained"
-            )[1]
-        panels = np.ravel(np.asarray(ax, dtype=object))
-        if len(panels) != 4:
-            raise ValueError("ax must hold four axes, as from plt.subplots(2, 2).")
-        first, second, third, fourth = map(open_axes, panels)
-        known = np.isfinite(resid)
-        _quantile_plot(first, resid[known], "Residuals")
-        _quantile_plot(second, effects[np.isfinite(effects)], "Area effects")
-        density_with_normal(third, resid[known], "residuals")
-        third.set_xlabel("Standardised residual")
-        finish(third, "Density of the residuals")
-        fourth.scatter(fitted[known], resid[known], c=BLUE, **style.points(known.sum()))
-        fourth.axhline(0, c=GREY, linestyle="--", linewidth=1)
-        fourth.set(xlabel="Fitted value, on the model's scale", ylabel="Standardised residual")
-        return finish(fourth, "Residuals against fitted")
+        return diagnostic_panels(self, ax=ax)
 
     def plot_interval_lengths(
         self,
@@ -81,7 +64,10 @@ class ResultPlots:
         results: Any = self
         lengths, name = {}, None
         for method in [methods] if isinstance(methods, str) else methods:
-            ends, name = style.one_indicator(results.intervals(method, **options), indicator)
+            from_mspe = str(method).strip().lower() in ("auto", "normal")
+            asked = {"mspe": "auto" if from_mspe else None} | options
+            estimates = results.get_prediction(interval=method, **asked)
+            ends, name = style.one_indicator(estimates.intervals, indicator, estimates.area_levels)
             lengths[method] = ends["upper"] - ends["lower"]
         table = pd.DataFrame(lengths).sort_values(list(lengths))
         ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
@@ -95,10 +81,74 @@ class ResultPlots:
         return finish(ax, name, **style.ABOVE)
 
 
-def _quantile_plot(ax: Axes, values: Floats, title: str) -> None:
+def diagnostic_panels(results: Any, *, ax: Sequence[Axes] | None, pooled: bool = False) -> Figure:
+    """The four panels. If ``pooled``, nothing drawn belongs to a single residual."""
+    fitted, resid, effects = (np.asarray(v, dtype=float).ravel() for v in results._residuals())
+    known = np.isfinite(resid)
+    fitted, resid = fitted[known], resid[known]
+    if pooled and len(resid) < 2 * _LEAST_POOLED:
+        raise ValueError("There are too few records to plot without showing single ones.")
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(
+            2, 2, figsize=(8.5, 7), layout="constrained"
+        )[1]
+    panels = np.ravel(np.asarray(ax, dtype=object))
+    if len(panels) != 4:
+        raise ValueError("ax must hold four axes, as from plt.subplots(2, 2).")
+    first, second, third, fourth = map(open_axes, panels)
+    _quantile_plot(first, resid, "Residuals", pooled)
+    _quantile_plot(second, effects[np.isfinite(effects)], "Area effects")
+    if pooled:
+        _pooled_density(third, resid)
+        _pooled_scatter(fourth, fitted, resid)
+    else:
+        density_with_normal(third, resid, "residuals")
+        fourth.scatter(fitted, resid, c=BLUE, **style.points(len(resid)))
+    third.set_xlabel("Standardised residual")
+    finish(third, "Density of the residuals")
+    fourth.axhline(0, c=GREY, linestyle="--", linewidth=1)
+    fourth.set(xlabel="Fitted value, on the model's scale", ylabel="Standardised residual")
+    return finish(fourth, "Residuals against fitted")
+
+
+def _pools(values: Floats, most: int) -> list[Floats]:
+    """Consecutive values in at most this many groups, none of them small."""
+    return np.array_split(values, min(most, len(values) // _LEAST_POOLED))
+
+
+def _means(pools: list[Floats]) -> Floats:
+    return np.array([pool.mean() for pool in pools])
+
+
+def _pooled_density(ax: Axes, resid: Floats) -> None:
+    edges = np.linspace(-4, 4, 25)
+    counts = np.histogram(np.clip(resid, -4, 4), edges)[0]
+    heights = np.where(counts >= 3, counts, 0) / (len(resid) * np.diff(edges))
+    ax.stairs(heights, edges, fill=True, color=BLUE, alpha=0.6, label="residuals")
+    draw_normal(ax, 4)
+
+
+def _pooled_scatter(ax: Axes, fitted: Floats, resid: Floats) -> None:
+    order = np.argsort(fitted, kind="stable")
+    pools = _pools(resid[order], 20)
+    ax.errorbar(
+        _means(_pools(fitted[order], 20)),
+        _means(pools),
+        [pool.std(ddof=1) for pool in pools],
+        fmt="o",
+        c=BLUE,
+        linewidth=1,
+        label="mean and standard deviation",
+    )
+
+
+def _quantile_plot(ax: Axes, values: Floats, title: str, pooled: bool = False) -> None:
     if len(values):
         normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-        ax.scatter(normal, np.sort(values), c=BLUE, **style.points(len(values)))
+        values = np.sort(values)
+        if pooled:
+            normal, values = _means(_pools(normal, 100)), _means(_pools(values, 100))
+        ax.scatter(normal, values, c=BLUE, **style.points(len(values)))
         ax.axline((0, 0), slope=1, c=GREY, linestyle="--", linewidth=1)
     else:
         ax.text(0.5, 0.5, "None were estimated", ha="center", transform=ax.transAxes, c=GREY)

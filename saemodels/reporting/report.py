@@ -2,15 +2,19 @@
 
 import base64
 import datetime
-import html
 import io
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
+from saemodels.base.escaping import html_text, label_text
 from saemodels.base.options import require
 from saemodels.base.summary import Table, frame_table
 from saemodels.reporting import contents, style
+from saemodels.reporting.disclosure import rows_are_records
+from saemodels.reporting.model_plots import diagnostic_panels
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -66,7 +70,7 @@ def _figure(
     draw(ax=figure.subplots(grid, grid))
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=130)
-    caption, data = html.escape(caption), base64.b64encode(picture.getvalue()).decode()
+    caption, data = html_text(caption), base64.b64encode(picture.getvalue()).decode()
     return (
         f'<figure><img alt="{caption}" width="{size[0] * 90:.0f}" '
         f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
@@ -76,7 +80,9 @@ def _figure(
 def _indicator_figures(
     estimates: Any, indicator: Any, max_cv: float | None, shapes: Any, area: Any
 ) -> Iterator[str]:
-    table = style.one_indicator(estimates.summary_frame(), indicator)[0]
+    table = style.one_indicator(estimates.summary_frame(), indicator, estimates.area_levels)[0]
+    if table["estimate"].isna().all():
+        return
     tall = (5.5, style.ranked_size(len(table))[1])
 
     def figure(
@@ -107,16 +113,16 @@ def _indicator_figures(
 
 
 def _sections(
-    estimates: Any, max_cv: float | None, shapes: Any, area: Any
+    estimates: Any, max_cv: float | None, shapes: Any, area: Any, records: bool
 ) -> Iterator[tuple[str, str]]:
     table, results = estimates.summary_frame(max_cv=max_cv), estimates.results
-    indicators = table.index.get_level_values(1).unique() if table.index.nlevels == 2 else [None]
+    indicators = [None] if estimates._indicators is None else estimates._indicators.unique()
     parts = []
     for indicator in indicators:
-        rows = style.one_indicator(table, indicator)[0]
+        rows = style.one_indicator(table, indicator, estimates.area_levels)[0]
         rows = rows[[name for name in _SHOWN if name in rows]].dropna(axis=1, how="all")
         figures = "\n".join(_indicator_figures(estimates, indicator, max_cv, shapes, area))
-        heading = "" if indicator is None else f"<h3>{html.escape(str(indicator))}</h3>"
+        heading = "" if indicator is None else f"<h3>{html_text(label_text(indicator))}</h3>"
         parts += [heading, f'<div class="figures">{figures}</div>', _tables([frame_table(rows)])]
     limit = "" if max_cv is None else f" An estimate is reliable if its cv is at most {max_cv:g}."
     yield "Estimates", "\n".join([*parts, f'<p class="quiet">{_GLOSSARY}{limit}</p>'])
@@ -125,16 +131,20 @@ def _sections(
         yield "Adjustments", _tables(steps)
     if results is not None:
         yield "Model", _tables(results.summary().tables)
-        checks = contents.diagnostics(estimates)
+        checks = contents.diagnostics(estimates, records)
+        draw, caption = results.plot_diagnostics, "Points near the dashed lines support the model."
+        if not records and rows_are_records(results):
+            draw = partial(diagnostic_panels, results, pooled=True)
+            caption += " Residuals are shown as means of groups of survey records."
         try:
             panel = _figure(
-                results.plot_diagnostics,
-                "Points near the dashed lines support the model.",
+                draw,
+                caption,
                 (8.5, 7),
                 2,
             )
         except ValueError as error:
-            panel = f"<p>{html.escape(f'No diagnostics of the model. {error}')}</p>"
+            panel = f"<p>{html_text(f'No diagnostics of the model. {error}')}</p>"
         yield "Diagnostics", panel + _tables(checks.tables)
     advice = "<p>The same data and settings give the same numbers. The seed is rng.</p>"
     yield (
@@ -144,7 +154,7 @@ def _sections(
 
 
 def report_html(
-    estimates: Any, title: str | None, max_cv: float | None, shapes: Any, area: Any
+    estimates: Any, title: str | None, max_cv: float | None, shapes: Any, area: Any, records: bool
 ) -> str:
     """The whole page."""
     results, notes = estimates.results, list(estimates.notes)
@@ -152,20 +162,20 @@ def report_html(
         notes += [note for note in results.summary().notes if note not in notes]
     if title is None:
         title = "Area estimates" + ("" if results is None else f" of {results.model.endog_names}")
-    sections = list(_sections(estimates, max_cv, shapes, area))
+    sections = list(_sections(estimates, max_cv, shapes, area, records))
     sampled = (
-        estimates.summary_frame()["in_sample"].groupby(level=0, sort=False, observed=True).any()
+        estimates.summary_frame()["in_sample"].groupby(pd.factorize(estimates._areas)[0]).any()
     )
     links = "".join(
         f'<a href="#s{number}">{name}</a> ' for number, (name, _) in enumerate(sections)
     )
-    items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
+    items = "".join(f"<li>{html_text(note)}</li>" for note in notes)
     return "\n".join(
         [
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
-            f"<h1>{html.escape(title)}</h1>",
+            f"<title>{html_text(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
+            f"<h1>{html_text(title)}</h1>",
             f'<p class="quiet">{len(sampled):,} areas, {sampled.sum():,} of them sampled.',
             f"Written on {datetime.date.today()}.</p>",
             f"<nav>{links}</nav>",

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from saemodels.base.compound import leading_labels
+from saemodels.base.escaping import label_text, printable, shortened
 from saemodels.base.messages import few
 from saemodels.base.options import require
 
@@ -22,14 +24,12 @@ ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 2, "borde
 
 #: Up to this many areas are named on an axis.
 MOST_NAMED = 40
-_LONGEST_LABEL = 32
+_LONGEST_LABEL, _LONGEST_TITLE = 32, 70
 
 
-def text(label: object, longest: int | None = None) -> str:
-    """A label that matplotlib will not read as mathematics."""
-    written = " ".join(str(label).split())
-    if longest is not None and len(written) > longest:
-        written = written[: longest - 1] + "\u2026"
+def text(label: object, longest: int = _LONGEST_TITLE) -> str:
+    """A label that fits a figure, and that matplotlib will not read as mathematics."""
+    written = shortened(printable(" ".join(label_text(label).split())), longest)
     return written.replace("$", r"\$")
 
 
@@ -104,14 +104,20 @@ def finish(ax: Axes, title: object = None, **legend: Any) -> Figure:
     return figure
 
 
-def one_indicator(table: pd.DataFrame, indicator: Any) -> tuple[pd.DataFrame, Any]:
-    """The rows of one indicator of a long table, indexed by area, and its name."""
-    if table.index.nlevels == 1:
+def one_indicator(table: pd.DataFrame, indicator: Any, depth: int) -> tuple[pd.DataFrame, Any]:
+    """The rows of one indicator, with one flat label for each area, and the indicator's name.
+
+    The first ``depth`` levels of the index are the area.
+    """
+    areas = leading_labels(table.index, depth)
+    if table.index.nlevels == depth:
         if indicator is not None:
             raise ValueError("These estimates have one value for each area: leave out indicator=.")
-        return table, None
-    labels = table.index.get_level_values(1)
+        return table.set_axis(areas), None
+    labels = table.index.get_level_values(depth)
     indicator = labels[0] if indicator is None else indicator
     if indicator not in labels:
         raise ValueError(f"indicator={indicator!r} is not among {few(labels.unique(), 12)}.")
-    return table[labels == indicator].droplevel(1), indicator
+    chosen = np.zeros(len(table), dtype=bool)
+    chosen[labels.get_loc(indicator)] = True
+    return table.set_axis(areas)[chosen], indicator

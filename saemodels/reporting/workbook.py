@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from saemodels.base.escaping import encodable, label_text, shortened
 from saemodels.base.options import require
 from saemodels.base.summary import Table
 from saemodels.reporting import contents
@@ -15,7 +16,9 @@ from saemodels.reporting import contents
 _MOST_ROWS = 1_048_575
 # A spreadsheet keeps 15 digits of a number, and a code must keep them all.
 _LARGEST_EXACT = 10**15
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_LONGEST_CELL = 32_767
+# What XML cannot hold is written as _xHHHH_, so text of that form must have its "_" written so too.
+_ESCAPED = re.compile(r"[\x01-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def _cell_value(value: Any) -> Any:
@@ -26,7 +29,8 @@ def _cell_value(value: Any) -> Any:
         return value if abs(int(value)) < _LARGEST_EXACT else str(value)
     if isinstance(value, float) and not math.isinf(value):
         return None if math.isnan(value) else value
-    return _CONTROL.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value)) or None
+    text = _ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", encodable(label_text(value)))
+    return shortened(text, _LONGEST_CELL) or None
 
 
 class _Sheet:
@@ -61,7 +65,7 @@ class _Sheet:
             self.add([note])
 
 
-def build_workbook(estimates: Any, max_cv: float | None) -> Any:
+def build_workbook(estimates: Any, max_cv: float | None, records: bool) -> Any:
     """The estimates at full precision, the model, and the diagnostics."""
     workbook = require("openpyxl", "excel").Workbook()
     workbook.remove(workbook.active)
@@ -70,10 +74,9 @@ def build_workbook(estimates: Any, max_cv: float | None) -> Any:
         raise ValueError(
             f"A sheet holds {_MOST_ROWS:,} rows, and there are {len(table):,}. Use to_csv."
         )
-    sheet, flat = _Sheet(workbook, "estimates"), table.reset_index(allow_duplicates=True)
-    sheet.add(flat.columns, heading=True)
-    for row in flat.astype(object).where(flat.notna(), None).itertuples(index=False):
-        sheet.add(row)
+    sheet = _Sheet(workbook, "estimates")
+    for number, row in enumerate(contents.flat_rows(table)):
+        sheet.add(row, heading=not number)
     sheet.sheet.freeze_panes = sheet.sheet.cell(2, table.index.nlevels + 1)
 
     tables, notes = [], list(estimates.notes)
@@ -81,7 +84,7 @@ def build_workbook(estimates: Any, max_cv: float | None) -> Any:
         summary = estimates.results.summary()
         tables, notes = summary.tables, [*summary.notes, *notes]
     _Sheet(workbook, "model").add_tables([*tables, contents.settings_table(estimates)], notes)
-    checks = contents.diagnostics(estimates)
+    checks = contents.diagnostics(estimates, records)
     tables = [
         contents.cv_table(estimates, max_cv),
         *checks.tables,
