@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from saemodels.base.codes import decoded
+
 _PLACES = (
     "areas?|regions?|districts?|provinces?|states?|count(y|ies)|municipalities|countr(y|ies)|ages"
     "|groups|categories|sexes|persons|households|regiones|distritos|provincias|estados|municipios"
@@ -18,6 +20,8 @@ _ALONE = re.compile(
     r"|ambos( os)? sexos|(all|whole|entire|tod[oa]s?|tous|toute?s?|conjunto del?|conjunto d[oa]s?)"
     rf"(( (the|el|l[aoe]s?|[oa]s?))? ({_PLACES}))?"
 )
+# These are also places, or what a place's name is followed by, so they must be the whole label.
+_AMBIGUOUS = {"tous", "sum", "whole", "entire", "conjunto", "national", "nacional"}
 _SEPARATOR = re.compile(r"\s[-\u2013\u2014]\s|[:,/()\[\]]")
 
 
@@ -25,6 +29,8 @@ def is_total(label: object) -> bool:
     """Whether a label, or any part of a compound one, names a total or a subtotal."""
     if isinstance(label, tuple):
         return any(map(is_total, label))
+    if isinstance(label, bytes):
+        label = decoded(label)
     if not isinstance(label, str):
         return False
     text = "".join(
@@ -32,5 +38,12 @@ def is_total(label: object) -> bool:
         for c in unicodedata.normalize("NFKD", label.casefold())
         if unicodedata.category(c) not in ("Mn", "Cf")
     )
-    phrases = (" ".join(re.findall(r"[^\W\d_]+", part)) for part in _SEPARATOR.split(text))
-    return any(_ANYWHERE.search(phrase) or _ALONE.fullmatch(phrase) for phrase in phrases)
+    if _ANYWHERE.search(" ".join(re.findall(r"[^\W\d_]+", text))):
+        return True
+    # Digits stay, because "Conjunto 3" and "Sum 12" are places.
+    parts = (" ".join(re.findall(r"[^\W_]+", part)) for part in _SEPARATOR.split(text))
+    phrases = [phrase for phrase in parts if phrase]
+    return any(
+        _ALONE.fullmatch(phrase) and (len(phrases) == 1 or phrase not in _AMBIGUOUS)
+        for phrase in phrases
+    )

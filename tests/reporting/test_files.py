@@ -75,7 +75,9 @@ def test_areas_of_several_columns_in_plots_and_files(tmp_path):
     ticks = estimates.plot_ranked().axes[0].get_yticklabels()
     assert [tick.get_text() for tick in ticks] == ["n, 01", "n, 02", "s, 01", "s, 02"]
     squares = [shapely.box(i, 0, i + 1, 1) for i in range(4)]
-    shapes = geopandas.GeoDataFrame({"district": [2, 1, 2, 1], "province": list("ssnn")}, geometry=squares)
+    shapes = geopandas.GeoDataFrame(
+        {"district": [2, 1, 2, 1], "province": list("ssnn")}, geometry=squares
+    )
     for area in (None, ["district", "province"]):
         drawn = estimates.plot_map(shapes, area=area).axes[0].collections[0].get_array()
         assert drawn.tolist() == [4, 3, 2, 1]
