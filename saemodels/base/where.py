@@ -12,7 +12,7 @@ from saemodels.base.arrays import Bools
 from saemodels.base.columns import absent_column, column, has_column, is_missing, per_row
 from saemodels.base.messages import count, few
 
-_EXAMPLE = "such as where=\"age < 18 and zone == 'rural'\""
+_EXAMPLE = "such as \"age < 18 and zone == 'rural'\""
 _TEXT_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([&|@])""")
 _MISSING_TESTS = frozenset(["isna", "notna", "isnull", "notnull", "fillna"])
 
@@ -20,14 +20,14 @@ _MISSING_TESTS = frozenset(["isna", "notna", "isnull", "notnull", "fillna"])
 class _Expression:
     """An expression in the language of `pandas.DataFrame.query`, and the columns that it reads."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, option: str = "where") -> None:
+        self.subject = f"{option}={text!r}"
         self._quoted: dict[str, str] = {}
         try:
             self._tree = ast.parse(_TEXT_OR_QUOTED_NAME.sub(self._plain, text).strip(), mode="eval")
         except SyntaxError:
             raise ValueError(
-                f"where={text!r} is neither a column nor an expression, {_EXAMPLE}. Compare with "
+                f"{self.subject} is neither a column nor an expression, {_EXAMPLE}. Compare with "
                 "==, and put `backticks` around a name that has spaces."
             ) from None
         nodes = list(ast.walk(self._tree))
@@ -47,7 +47,7 @@ class _Expression:
         text, name, sign = match.groups()
         if sign == "@":
             raise ValueError(
-                f"where={self.text!r} cannot read your variables. Write the value into it, as an "
+                f"{self.subject} cannot read your variables. Write the value into it, as an "
                 "f-string does, or pass a Series of True and False."
             )
         if name is None:
@@ -61,7 +61,7 @@ class _Expression:
         for alias, name in self.columns.items():
             if not has_column(frame, name):
                 absent = absent_column(list(frame.columns), name, what)
-                raise ValueError(f"where={self.text!r}: {absent} Text needs quotes, {_EXAMPLE}.")
+                raise ValueError(f"{self.subject}: {absent} Text needs quotes, {_EXAMPLE}.")
             found = column(frame, name, what)
             if alias not in self.may_be_missing:
                 remedy = f'Fill it in, or say what those rows are, as in "`{name}`.notna() and ..."'
@@ -78,7 +78,7 @@ class _Expression:
             )
         except Exception as error:
             raise ValueError(
-                f"where={self.text!r} cannot be evaluated on {what}: {error}. Write it as for "
+                f"{self.subject} cannot be evaluated on {what}: {error}. Write it as for "
                 f"DataFrame.query, {_EXAMPLE}."
             ) from error
         return result
@@ -97,13 +97,13 @@ class _Expression:
                     found = found.cat.categories
                 kind = pd.api.types.infer_dtype(found)
                 text = kind == "string"
-                if len(found) and (text or kind in ("integer", "floating", "boolean")):
-                    if wrong := [value for value in constants if isinstance(value, str) != text]:
-                        raise ValueError(
-                            f"where={self.text!r} compares {self.columns[alias]!r}, which holds "
-                            f"{'text' if text else 'numbers'}, with {few(wrong)}. Write the value "
-                            f"{'in' if text else 'without'} quotes."
-                        )
+                plain = len(found) and (text or kind in ("integer", "floating", "boolean"))
+                if plain and (wrong := [v for v in constants if isinstance(v, str) != text]):
+                    raise ValueError(
+                        f"{self.subject} compares {self.columns[alias]!r}, which holds "
+                        f"{'text' if text else 'numbers'}, with {few(wrong)}. Write the value "
+                        f"{'in' if text else 'without'} quotes."
+                    )
 
 
 def _refuse_missing(values: pd.Series, counted: Bools, subject: str, remedy: str) -> None:
@@ -112,6 +112,18 @@ def _refuse_missing(values: pd.Series, counted: Bools, subject: str, remedy: str
             f"{subject} is missing in {count(gaps.sum(), 'row')} ({few(values.index[gaps])}). "
             f"{remedy}."
         )
+
+
+def evaluate_column(text: str, frame: pd.DataFrame, option: str) -> pd.Series:
+    """An expression's value in each row, which is missing where a column that it reads is."""
+    expression = _Expression(text, option)
+    known = np.ones(len(frame), dtype=bool)
+    found = expression.evaluate(frame, "the data", ~known)
+    for alias, name in expression.columns.items():
+        if alias not in expression.may_be_missing:
+            known &= ~is_missing(column(frame, name, "the data"))
+    values = per_row(found.array if isinstance(found, pd.Series) else found, frame, option)
+    return values.where(known).rename(text)
 
 
 def where_columns(where: Any, available: Iterable[Hashable] = ()) -> list[str]:

@@ -1,28 +1,40 @@
 """Direct estimates by area."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import describe
+from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.base.columns import describe, is_missing
+from saemodels.base.compound import label_depth
 from saemodels.base.estimates import AreaEstimates, long_table
-from saemodels.base.messages import DataWarning, count, few, warn
+from saemodels.base.messages import count, few
 from saemodels.base.options import check_alpha, choose
-from saemodels.survey.effects import Spread, pooled_design_effect
-from saemodels.survey.intervals import fitting_interval, is_rate, t_interval
+from saemodels.survey.centring import REMEDY, chance_shift
+from saemodels.survey.description import NO_VARIANCE, Describer, design_effects
+from saemodels.survey.effects import inflated
 from saemodels.survey.replicates import read_any_design
-from saemodels.survey.sample import VARIABLE, Sample, Survey, read_sample, representatives
-from saemodels.survey.statistics import Statistic, ratio_of, statistics_of, total_of
-from saemodels.survey.variance import Domains, Support, ratio
+from saemodels.survey.sample import (
+    VARIABLE,
+    Sample,
+    Survey,
+    read_sample,
+    representatives,
+    where_setting,
+    without_gaps,
+)
+from saemodels.survey.statistics import Statistic, mean_of, ratio_of, statistics_of
+from saemodels.survey.variables import Variable, read_variables
+from saemodels.survey.variance import Design, Domains
 from saemodels.unit.evaluation import Indicators, read_indicators
-from saemodels.unit.indicators import ShareOfMedian
+from saemodels.unit.indicators import SHORTHANDS, ShareOfMedian
 
-_NO_VARIANCE = ("one unit", "one cluster", "zero variance")
+#: What an area has for a variable that none of its rows has, where that is not NaN.
+_ABSENT = {"in_sample": False, "n": 0, "clusters": 0, "df": 0, "sum_weights": 0}
+_ABSENT_TEXT = {"flag": "no rows", "form": "t"}
 
 
 def direct(
@@ -35,6 +47,7 @@ def direct(
     clusters: Any = None,
     fpc: Any = None,
     replicates: Any = None,
+    where: Any = None,
     indicators: Any = None,
     poverty_line: Any = None,
     total: bool = False,
@@ -52,10 +65,13 @@ def direct(
     ----------
     data : DataFrame
         The whole survey. Every per-row option is a column name, a Series or an array.
-    column : str, Series or array
-        The variable. The mean of a 0/1 or boolean one is a rate.
+    column : str, Series, array, list or mapping
+        The variable, or several as a list or by name. The mean of a 0/1 or boolean one is a rate,
+        and so is that of a comparison, such as ``"insured == 'yes'"``. Text gives the share of
+        each category, and so does ``"C(code)"`` for a column of numbers.
     area : optional
-        The areas, or any other domains. The default is the whole population.
+        The areas, or any other domains: one column, or a list that together make the label. The
+        default is the whole population, which gives the national figure.
     weights : optional
         Sampling weights. The default is those that ``fpc`` implies, or else 1.
     strata : optional
@@ -68,19 +84,24 @@ def direct(
         and optionally one more for the rows. Without it, sampling is with replacement.
     replicates : ReplicateWeights, optional
         Take variances from these. ``strata`` and ``clusters`` then serve only to count clusters.
+    where : str, Series or array, optional
+        A subpopulation: a boolean column, or an expression such as ``"age < 18"``. The other rows
+        still count in the design, and in a `ShareOfMedian`.
     indicators : str, Indicator, callable, list or mapping, optional
         As in `NestedErrorEBP`, such as ``"headcount"`` or ``["mean", "gini", "quantile_10"]``.
-        The default is the mean, or the headcount if there is a ``poverty_line``.
+        The default is the mean, or the headcount if there is a ``poverty_line``. ``"shares"``
+        takes every variable as categorical.
     poverty_line : float, str, Series, array or ShareOfMedian, optional
     total : bool, default False
         Estimate totals, such as the number of the poor, in place of means.
     denominator : optional
         Estimate the ratio of the total of ``column`` to the total of this.
-    deff : {"area", "pooled", "group"}, optional
+    deff : {"moderated", "area", "pooled", "group"}, optional
         The design effect behind ``effective_n``. "area" is the area's own, and is noisy. "pooled"
         keeps the area's own effect of unequal weights, and pools the rest over the areas of its
-        group. "group" is that of the group's own estimate. The default is "pooled" if there is a
-        ``deff_by``, and otherwise "area".
+        group. "group" is that of the group's own estimate. "moderated" lies between "area" and
+        "pooled", and is the area's own from 50 degrees of freedom on. The default is "pooled" if
+        there is a ``deff_by``, and otherwise "moderated".
     deff_by : optional
         The groups, such as regions. By default all areas form one.
     interval : {"auto", "t", "normal"}, default "auto"
@@ -96,64 +117,202 @@ def direct(
     Returns
     -------
     AreaEstimates
-        Indexed by area, and by indicator too if ``indicators`` is a list or gives several. Beside
+        Indexed by area, and by indicator too for lists, categories or several indicators. Beside
         the usual columns it has ``n``, ``clusters``, ``df``, ``sum_weights``, ``deff``,
         ``deff_wor`` (against sampling without replacement), ``effective_n``, ``inflation`` (the
         factor that removes the variance's small-sample bias) and ``flag``. Where that is "one
         unit", "one cluster" or "zero variance", ``mspe`` is missing and the design effect is
-        pooled; ``raw_variance`` keeps the formula's value.
+        pooled; ``raw_variance`` keeps the formula's value. Where it is "enumerated", ``mspe`` is 0
+        and ``effective_n`` infinite.
     """
     alpha = check_alpha(alpha)
     interval = choose("interval", interval, ("auto", "t", "normal"))
     if deff is None:
-        deff = "area" if deff_by is None else "pooled"
-    deff = choose("deff", deff, ("area", "pooled", "group"))
-    asked, columns = _read_request(indicators, poverty_line, total, denominator)
-    if total and weights is None and fpc is None:
-        raise ValueError("Totals need weights. Pass weights=, or weights=1 for a census.")
+        deff = "moderated" if deff_by is None else "pooled"
+    deff = choose("deff", deff, ("moderated", "area", "pooled", "group"))
+    shares = isinstance(indicators, str) and indicators.strip().lower() == "shares"
+    if shares and (poverty_line is not None or denominator is not None):
+        raise ValueError("Shares of categories take no poverty_line and no denominator.")
+    plain = indicators is None and poverty_line is None and denominator is None
+    asked, columns = _read_request(None if shares else indicators, poverty_line, total, denominator)
     survey = Survey(data)
     design, row_weights = read_any_design(
         survey, weights, strata, clusters, fpc, lonely, replicates
     )
-    sample = read_sample(survey, design, row_weights, area, {VARIABLE: column} | columns, missing)
-    if total and not np.all(sample.domains.complete):
-        lost = 1 - sample.domains.total.sum() / row_weights.sum()
-        survey.notes.append(
-            f"The totals leave out the dropped rows, which are {lost:.1%} of the weight."
-        )
-        warn(survey.notes[-1], DataWarning)
+    if total and weights is None and fpc is None and (row_weights == 1).all():
+        raise ValueError("Totals need weights. Pass weights=, or weights=1 for a census.")
     if replicates is not None and clusters is None:
         survey.notes.append(
             "Without clusters=, the degrees of freedom count rows. If an area has few clusters, "
             "its interval is too short."
         )
-    asked = _fix_lines(asked, sample, survey)
-    values = sample.values[VARIABLE]
-
-    def statistics(domains: Domains) -> Iterable[Statistic]:
-        if denominator is not None:
-            return [ratio_of(values, sample.values["denominator"], domains)]
-        return statistics_of(asked, values, sample.values, domains)
-
-    group = _groups(survey, sample, deff_by)
-    found = list(statistics(sample.domains))
-    effects = _design_effects(deff, found, statistics, sample.domains, group)
-    describer = _Describer(sample.domains, values, total, interval, alpha)
-    parts = [describer.columns(*pair) for pair in zip(found, effects, strict=True)]
-    several = len(found) > 1 or isinstance(indicators, list | tuple | dict)
-    table = long_table(
-        sample.areas,
-        pd.Index([s.name for s in found], name="indicator") if several else None,
-        {name: np.column_stack([part[name] for part in parts]) for name in parts[0]},
-    )
-    settings = {"estimator": "direct total" if total else "direct"}
-    settings |= {} if several else {"indicator": found[0].name}
+    inside = survey.subpopulation(where, row_weights)
+    variables, listed = read_variables(survey, column, inside, shares or (None if plain else False))
+    request = _Request(
+        survey, design, row_weights, inside, area, asked, columns, total, deff, deff_by, interval,
+        alpha, missing,
+    )  # fmt: skip
+    parts = [part for variable in variables for part in request.estimate(variable)]
+    by_indicator = len(asked.names) > 1 or isinstance(indicators, list | tuple | dict)
+    names = _names(parts, listed, by_indicator)
+    kept = np.any([part.sample.kept for part in parts], axis=0)
+    areas = parts[0].sample.survey_areas[kept]
+    table = long_table(areas, names, _side_by_side(parts, "columns", kept))
+    settings: dict[str, Any] = {"estimator": "direct total" if total else "direct"}
+    settings |= {"indicator": parts[0].name} if names is None else {}
     settings |= {"mspe": "linearised" if replicates is None else "replicates", "deff": deff}
     return AreaEstimates(
         table,
-        notes=survey.notes + _notes(table),
-        settings=settings | {"interval": interval, "alpha": alpha},
+        notes=survey.notes + _notes(table, areas.repeat(len(parts))),
+        settings=settings | where_setting(where) | {"interval": interval, "alpha": alpha},
+        area_levels=label_depth(areas),
     )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One indicator or category of one variable, by area."""
+
+    variable: Variable
+    name: Any
+    sample: Sample
+    columns: dict[str, Any]
+    rule: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What all the variables of a call share."""
+
+    survey: Survey
+    design: Design
+    weights: Floats
+    inside: Bools
+    area: Any
+    asked: Indicators
+    columns: dict[str, Any]
+    total: bool
+    deff: str
+    deff_by: Any
+    interval: str
+    alpha: float
+    missing: str
+
+    def estimate(self, variable: Variable) -> list[_Part]:
+        survey, columns = self.survey, {VARIABLE: variable.option} | self.columns
+        sample = read_sample(
+            survey, self.design, self.weights, self.area, columns, self.missing, self.inside
+        )
+        if self.total and not sample.rows[self.inside].all():
+            lost = 1 - sample.domains.total.sum() / self.weights[self.inside].sum()
+            survey.tell(
+                f"The totals leave out the dropped rows, which are {lost:.1%} of the weight"
+            )
+        asked = self._with_lines(variable)
+        asked.check_lines(sample.values, "the data")
+        values = sample.values[VARIABLE]
+
+        def statistics(domains: Domains) -> Iterable[Statistic]:
+            if variable.categories is not None:
+                return [
+                    mean_of(label, 1.0 * (values == code), domains, SHORTHANDS["mean"])
+                    for code, label in enumerate(variable.categories)
+                ]
+            if "denominator" in sample.values:
+                return [ratio_of(values, sample.values["denominator"], domains)]
+            return statistics_of(asked, values, sample.values, domains)
+
+        group = _groups(survey, sample, self.deff_by)
+        found = list(statistics(sample.domains))
+        effects = design_effects(self.deff, found, statistics, sample.domains, group)
+        self._check(sample, found, effects)
+        describer = Describer(sample.domains, values, self.total, self.interval, self.alpha)
+        return [
+            _Part(variable, statistic.name, sample, *describer.describe(statistic, effect))
+            for statistic, effect in zip(found, effects, strict=True)
+        ]
+
+    def _with_lines(self, variable: Variable) -> Indicators:
+        """Fix relative lines, from the whole population whatever the subpopulation."""
+        lines = (line for member in self.asked.members for line in member.lines)
+        if not any(isinstance(line, ShareOfMedian) for line in lines):
+            return self.asked
+        survey, what = self.survey, describe(variable.option, VARIABLE)
+        counted = self.weights > 0
+        values = survey.numbers(variable.option, VARIABLE, counted)
+        outside = f"{what}, whose median over the whole population gives the line,"
+        gaps = {outside: np.isnan(values) & ~self.inside}
+        rows = without_gaps(survey, counted, gaps, self.missing) & ~np.isnan(values)
+        if idle := (~counted & ~is_missing(survey.series(variable.option, VARIABLE))).sum():
+            survey.tell(
+                f"The median behind the line leaves out {count(idle, 'row')} of weight 0. For a "
+                "subpopulation under the whole population's line, pass the whole population's "
+                "weights and where=, or give the line as a number"
+            )
+        median = float(read_indicators("median").evaluate(values[rows], self.weights[rows])[0])
+        survey.notes.append(
+            f"Lines come from the survey's median, {median:,.6g}, and are taken as fixed."
+        )
+        return self.asked.with_median(lambda: median)
+
+    def _check(self, sample: Sample, found: list[Statistic], effects: list[Floats]) -> None:
+        """Warn of effective sizes, and of replicates, that cannot be believed."""
+        domains, given = sample.domains, self.design.replicates
+        if self.deff in ("area", "group"):
+            suspect = np.any(
+                [
+                    inflated(effect, domains.support, domains.evidence(statistic.scores))
+                    for statistic, effect in zip(found, effects, strict=True)
+                ],
+                axis=0,
+            )
+            if suspect.any():
+                most = 1 / np.nanmin(np.array(effects)[:, suspect])
+                self.survey.tell(
+                    f"With deff={self.deff!r}, effective_n is up to {most:,.1f} times n in "
+                    f"{count(suspect.sum(), 'area')} ({few(sample.areas[suspect])}), whose few "
+                    "clusters may agree by chance. A model would take those estimates as nearly "
+                    'exact: pass deff="moderated" or deff="pooled"'
+                )
+        if given is not None and (domains.support.n >= 30).any():
+            limit = max(0.3, chance_shift(len(given.scale)))
+            if any(domains.off_centre(statistic.scores) > limit for statistic in found):
+                self.survey.tell(
+                    "The replicates' estimates lie to one side of the full sample's, which "
+                    f"inflates the variances. They may belong to other weights. {REMEDY}"
+                )
+
+
+def _names(parts: list[_Part], listed: bool, by_indicator: bool) -> pd.Index | None:
+    """The labels of the table's last level, if it has one."""
+    if not listed:
+        categories = parts[0].variable.categories
+        if categories is not None:
+            return categories.rename("indicator")
+        return pd.Index([part.name for part in parts], name="indicator") if by_indicator else None
+    names = [
+        f"{part.variable.name}: {part.name}"
+        if by_indicator or part.variable.categories is not None
+        else part.variable.name
+        for part in parts
+    ]
+    return pd.Index(names, name="indicator", tupleize_cols=False)
+
+
+def _side_by_side(parts: list[_Part], field: str, kept: Bools) -> dict[str, Any]:
+    """The parts' columns or rules, each as (areas, parts)."""
+
+    def filled(part: _Part, name: str) -> np.ndarray:
+        values = np.asarray(getattr(part, field)[name])
+        kind = object if name in _ABSENT_TEXT else values.dtype
+        full = np.full(len(kept), (_ABSENT | _ABSENT_TEXT).get(name, np.nan), dtype=kind)
+        full[part.sample.kept] = values
+        return full[kept]
+
+    return {
+        name: np.column_stack([filled(part, name) for part in parts])
+        for name in getattr(parts[0], field)
+    }
 
 
 def _read_request(
@@ -178,18 +337,6 @@ def _read_request(
     return asked, columns | ({"poverty_line": line} if by_row else {})
 
 
-def _fix_lines(asked: Indicators, sample: Sample, survey: Survey) -> Indicators:
-    def median() -> float:
-        value = read_indicators("median").evaluate(sample.values[VARIABLE], sample.domains.weights)
-        note = f"Lines come from the survey's median, {value[0]:,.6g}, and are taken as fixed."
-        survey.notes += [] if note in survey.notes else [note]
-        return float(value[0])
-
-    asked = asked.with_median(median)
-    asked.check_lines(sample.values, "the data")
-    return asked
-
-
 def _groups(survey: Survey, sample: Sample, deff_by: Any) -> Ints:
     """Each area's group, numbered without gaps."""
     codes, area = survey.groups(deff_by, "deff_by")[0][sample.rows], sample.domains.codes
@@ -203,120 +350,14 @@ def _groups(survey: Survey, sample: Sample, deff_by: Any) -> Ints:
     return np.unique(group, return_inverse=True)[1]
 
 
-def _flags(statistic: Statistic, domains: Domains) -> np.ndarray:
-    support = domains.support
-    # Scores that cancel within clusters leave a variance of pure rounding.
-    none = statistic.variance <= 1e-24 * np.nan_to_num(domains.sum(statistic.scores**2))
-    none |= np.sqrt(statistic.variance) <= 1e-13 * np.abs(statistic.estimate)
-    cases = {"undefined": np.isnan(statistic.estimate), "enumerated": support.enumerated}
-    cases |= zip(
-        _NO_VARIANCE,
-        (support.n == 1, support.clusters == 1, none | np.isnan(statistic.variance)),
-        strict=True,
-    )
-    return np.select(list(cases.values()), list(cases), "")
-
-
-def _design_effects(
-    method: str,
-    found: list[Statistic],
-    statistics: Callable[[Domains], Iterable[Statistic]],
-    domains: Domains,
-    group: Ints,
-) -> list[Floats]:
-    def own(statistic: Statistic, of: Domains) -> Floats:
-        effect = Spread.of(of, statistic.scores, statistic.variance).design_effect(of.support.n)
-        return np.where(_flags(statistic, of) == "", effect, np.nan)
-
-    if method == "group":
-        groups = domains.regroup(group)
-        preferred = [own(statistic, groups)[group] for statistic in statistics(groups)]
-    elif method == "area":
-        preferred = [own(statistic, domains) for statistic in found]
-    else:
-        preferred = [np.full(len(group), np.nan)] * len(found)
-    effects = []
-    for statistic, effect in zip(found, preferred, strict=True):
-        spread = Spread.of(domains, statistic.scores, statistic.variance)
-        pooled = pooled_design_effect(spread, domains.support, group)
-        known = np.isfinite(spread.mean_square + statistic.estimate)
-        effects.append(np.where(known, np.where(np.isnan(effect), pooled, effect), np.nan))
-    return effects
-
-
-@dataclass(frozen=True)
-class _Describer:
-    """Turns a statistic into the columns of the table."""
-
-    domains: Domains
-    values: Floats
-    total: bool
-    interval: str
-    alpha: float
-
-    def columns(self, statistic: Statistic, deff: Floats) -> dict[str, Any]:
-        domains, support = self.domains, self.domains.support
-        inflation = np.where(support.enumerated, 1, support.inflation)
-        if self.total:
-            statistic, inflation = total_of(statistic, domains), np.ones(len(deff))
-        flag = _flags(statistic, domains)
-        mspe = np.select([flag == "", flag == "enumerated"], [statistic.variance, 0], np.nan)
-        lower, upper = self._ends(statistic, mspe, inflation, support, support.n / deff)
-        exact = flag == "enumerated"
-        unsampled_share = np.maximum(1 - support.n / domains.total, 0)
-        return {
-            "estimate": statistic.estimate,
-            "mspe": mspe,
-            "lower": np.where(exact, statistic.estimate, lower),
-            "upper": np.where(exact, statistic.estimate, upper),
-            "direct": statistic.estimate,
-            "direct_se": np.sqrt(mspe),
-            "in_sample": np.ones(len(mspe), dtype=bool),
-            "n": support.n,
-            "clusters": support.clusters,
-            "df": support.df.astype(int),
-            "sum_weights": domains.total,
-            "deff": deff,
-            "deff_wor": ratio(deff, unsampled_share),
-            "effective_n": support.n / deff,
-            "inflation": inflation,
-            "raw_variance": statistic.variance,
-            "flag": flag.astype(object),
-        }
-
-    def _ends(
-        self, statistic: Statistic, mspe: Floats, inflation: Floats, support: Support, size: Floats
-    ) -> Floats:
-        estimate, alpha = statistic.estimate, self.alpha
-        if self.interval == "normal":
-            reach = ndtri(1 - alpha / 2) * np.sqrt(mspe)
-            ends = estimate - reach, estimate + reach
-        elif self.interval == "t":
-            ends = t_interval(estimate, mspe * inflation, support.df, alpha)
-        else:
-            ends = fitting_interval(
-                statistic, mspe * inflation, size, self.values, self.domains, alpha
-            )
-        return np.clip(ends, *self._bounds(statistic))
-
-    def _bounds(self, statistic: Statistic) -> tuple[float, float]:
-        if self.total:
-            return (0 if statistic.scores.min() >= 0 else -np.inf), np.inf
-        if is_rate(statistic):
-            return 0, 1
-        low, high = (-np.inf, np.inf) if statistic.indicator is None else statistic.indicator.bounds
-        # Negative incomes can put a gap or a Gini coefficient above 1.
-        return low, (np.inf if (statistic.estimate > high).any() else high)
-
-
-def _notes(table: pd.DataFrame) -> list[str]:
+def _notes(table: pd.DataFrame, row_areas: pd.Index) -> list[str]:
     def areas(rows: pd.Series) -> str:
-        labels = table.index.get_level_values(0)[rows].unique()
+        labels = row_areas[rows.to_numpy()].unique()
         return f"{count(len(labels), 'area')} ({few(labels)})"
 
     notes = [
         f"Flagged {flag!r}, with no variance and a pooled design effect: {areas(rows)}."
-        for flag in _NO_VARIANCE
+        for flag in NO_VARIANCE
         if (rows := table["flag"] == flag).any()
     ]
     if (rows := table["flag"] == "undefined").any():

@@ -1,5 +1,6 @@
 """The basic indirect estimators: post-stratified synthetic, and sample-size-dependent composite."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,16 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from saemodels.base.arrays import Floats, Ints
+from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.columns import as_frame, describe, empty_rows, numeric
+from saemodels.base.compound import part_names
 from saemodels.base.estimates import AreaEstimates
-from saemodels.base.labels import locate_labels, match_labels, unique_labels
+from saemodels.base.labels import (
+    is_total,
+    locate_labels,
+    match_labels,
+    unique_labels,
+    warn_of_totals,
+)
 from saemodels.base.messages import DataWarning, few, warn
 from saemodels.base.model import source_notes
 from saemodels.base.options import check_alpha, check_positive, choose
 from saemodels.survey.effects import Spread, pooled_variance
 from saemodels.survey.replicates import read_any_design
-from saemodels.survey.sample import VARIABLE, Sample, Survey, read_sample
+from saemodels.survey.sample import VARIABLE, Sample, Survey, read_sample, where_setting
 from saemodels.survey.statistics import mean_of
 from saemodels.survey.variance import Domains
 
@@ -30,7 +38,7 @@ class _Population:
     poststratum: Ints
     place: Ints
 
-    def by_area(self, values: Floats | Ints, unsampled: float = np.nan) -> Floats:
+    def by_area(self, values: Floats | Ints | Bools, unsampled: float = np.nan) -> Floats:
         full = np.full(len(self.areas), unsampled, dtype=float)
         full[self.place[self.place >= 0]] = values[self.place >= 0]
         return full
@@ -50,11 +58,15 @@ class _Parts:
 
 def _read_population(table: Any, survey: Survey, sample: Sample, poststrata: Any) -> _Population:
     frame = as_frame(table, "population")
-    if sample.areas.name in frame.columns:
-        frame = frame.set_index(sample.areas.name)
+    parts = list(part_names(sample.areas))
+    if all(name in frame.columns for name in parts):
+        frame = frame.set_index(parts)
     frame = frame[~empty_rows(frame)]
-    areas = unique_labels(frame.index, "The index of population").rename(sample.areas.name)
+    areas = unique_labels(frame.index, "The index of population")
+    if set(part_names(areas)) != set(parts) and len(part_names(areas)) == len(parts):
+        areas = areas.rename(sample.areas.name)
     names = unique_labels(frame.columns, "The header of population")
+    warn_of_totals(areas, "population")
     codes, labels = survey.labels(poststrata, "poststrata")
     what = describe(poststrata, "poststrata")
     survey.refuse((codes < 0) & sample.rows, f"{what} is missing", "Fill it in")
@@ -71,6 +83,11 @@ def _read_population(table: Any, survey: Survey, sample: Sample, poststrata: Any
     if len(unseen):
         raise ValueError(
             f"The survey has no row in the post-strata {few(names[unseen])}. Merge them."
+            + (
+                " If that column holds totals, drop it."
+                if any(map(is_total, names[unseen]))
+                else ""
+            )
         )
     place = match_labels(sample.areas, areas, "the survey", "population")
     if (place < 0).all():
@@ -106,7 +123,7 @@ def _parts(values: Floats, domains: Domains, population: _Population, known: boo
         covariance += share * population.by_area(domains.sum(own.scores * dual), 0)
     direct, synthetic = population.by_area(own.estimate), shares @ means
     pooled = pooled_variance(Spread.of(domains, own.scores, own.variance), domains.support)
-    direct_var = population.by_area(pooled)
+    direct_var = population.by_area(np.where(domains.support.enumerated, 0, pooled))
     reach = np.sqrt(np.nan_to_num(direct_var) * np.maximum(variance, 0))
     covariance = np.clip(covariance, -reach, reach)
     noise = direct_var + variance - 2 * covariance
@@ -142,11 +159,16 @@ def _estimate(
     method: str,
     alpha: float,
     missing: str,
+    where: Any,
+    total: bool,
 ) -> AreaEstimates:
     alpha, method = check_alpha(alpha), choose("method", method, ("ratio", "count"))
     survey = Survey(data)
     design, weights = read_any_design(survey, *design_options)
-    sample = read_sample(survey, design, weights, area, {VARIABLE: column}, missing)
+    inside = survey.subpopulation(where, weights)
+    if len(survey.listed(column)) > 1 or isinstance(column, Mapping):
+        raise ValueError("This estimator takes one variable. Call it once for each.")
+    sample = read_sample(survey, design, weights, area, {VARIABLE: column}, missing, inside)
     population = _read_population(table, survey, sample, poststrata)
     domains, values = sample.domains, sample.values[VARIABLE]
     sizes = population.counts.sum(axis=1)
@@ -154,16 +176,19 @@ def _estimate(
     if (delta is not None or method == "count") and not 0.5 < represented.sum() / sizes.sum() < 2:
         raise ValueError(
             f"The weights sum to {represented.sum():,.6g}, and population to {sizes.sum():,.6g}. "
-            "This estimator compares the two: pass weights that count the same units."
+            "This estimator compares the two: pass weights that count the same units, and with "
+            "where=, the subpopulation's counts."
         )
-    if method == "count" and (weights > 0).sum() > sample.rows.sum():
+    if method == "count" and inside.sum() > sample.rows.sum():
         raise ValueError(
             'method="count" would take the dropped rows for zeros. Use method="ratio".'
         )
     parts = _parts(values, domains, population, method == "count")
     share = np.zeros(len(sizes)) if delta is None else np.minimum(1, represented / (delta * sizes))
+    if delta is not None:
+        share[population.by_area(domains.support.enumerated, 0) > 0] = 1
     estimate = share * np.nan_to_num(parts.direct) + (1 - share) * parts.synthetic
-    mspe = (1 - share) ** 2 * (parts.synthetic_var + parts.bias_square)
+    mspe = np.where(share < 1, (1 - share) ** 2 * (parts.synthetic_var + parts.bias_square), 0)
     mspe += np.where(share > 0, share**2 * parts.direct_var, 0)
     mspe = np.maximum(mspe + 2 * share * (1 - share) * parts.covariance, 0)
     bounds = (0, np.fmax(1, estimate)) if np.isin(values, (0, 1)).all() else (-np.inf, np.inf)
@@ -176,6 +201,11 @@ def _estimate(
     if delta is not None:
         columns |= {"synthetic": parts.synthetic, "shrinkage": 1 - share}
         settings |= {"estimator": "composite", "delta": delta}
+    if total:
+        scaled = {"estimate", "lower", "upper", "direct", "direct_se", "synthetic"} & set(columns)
+        columns |= {name: columns[name] * sizes for name in scaled} | {"mspe": mspe * sizes**2}
+        settings["estimator"] += " total"
+    settings |= where_setting(where)
     note = (
         "The MSPE uses a squared bias and a variance between rows that are averaged over areas, "
         "so it and the intervals hold on average, and not for each area."
@@ -196,6 +226,8 @@ def synthetic(
     clusters: Any = None,
     fpc: Any = None,
     replicates: Any = None,
+    where: Any = None,
+    total: bool = False,
     method: str = "ratio",
     alpha: float = 0.05,
     lonely: str = "raise",
@@ -214,6 +246,10 @@ def synthetic(
         `pandas.crosstab` gives them.
     weights, strata, clusters, fpc, replicates, alpha, lonely, missing : optional
         As in `direct`.
+    where : optional
+        A subpopulation, as in `direct`. ``population`` must then count its units alone.
+    total : bool, default False
+        Multiply each area's mean by its count in ``population``.
     method : {"ratio", "count"}, default "ratio"
         Divide a post-stratum's weighted total by its sum of weights, or by its known count.
 
@@ -225,7 +261,18 @@ def synthetic(
     """
     design = (weights, strata, clusters, fpc, lonely, replicates)
     return _estimate(
-        data, column, area, poststrata, population, design, None, method, alpha, missing
+        data,
+        column,
+        area,
+        poststrata,
+        population,
+        design,
+        None,
+        method,
+        alpha,
+        missing,
+        where,
+        total,
     )
 
 
@@ -241,6 +288,8 @@ def composite(
     clusters: Any = None,
     fpc: Any = None,
     replicates: Any = None,
+    where: Any = None,
+    total: bool = False,
     delta: float = 1,
     method: str = "ratio",
     alpha: float = 0.05,
@@ -253,7 +302,7 @@ def composite(
     ----------
     data, column, area, poststrata, population
         As in `synthetic`.
-    weights, strata, clusters, fpc, replicates, method, alpha, lonely, missing : optional
+    weights, strata, clusters, fpc, replicates, where, total, method, alpha, lonely, missing
         As in `synthetic`.
     delta : float, default 1
         The direct estimate's weight is the area's sum of weights over ``delta`` times its
@@ -267,5 +316,16 @@ def composite(
     design = (weights, strata, clusters, fpc, lonely, replicates)
     delta = check_positive("delta", delta)
     return _estimate(
-        data, column, area, poststrata, population, design, delta, method, alpha, missing
+        data,
+        column,
+        area,
+        poststrata,
+        population,
+        design,
+        delta,
+        method,
+        alpha,
+        missing,
+        where,
+        total,
     )

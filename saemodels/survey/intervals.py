@@ -1,5 +1,8 @@
 """Confidence intervals for direct estimates, which rest on few clusters."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -15,7 +18,7 @@ def _t(df: Floats, alpha: float) -> Floats:
     return special.stdtrit(np.maximum(df, 1), 1 - alpha / 2)
 
 
-def t_interval(estimate: Floats, variance: Floats, df: Floats, alpha: float) -> Ends:
+def _t_interval(estimate: Floats, variance: Floats, df: Floats, alpha: float) -> Ends:
     reach = _t(df, alpha) * np.sqrt(variance)
     return estimate - reach, estimate + reach
 
@@ -28,31 +31,28 @@ def _beta_interval(rate: Floats, size: Floats, alpha: float) -> Ends:
     return lower, upper
 
 
-def _binomial_size(mean: Statistic, variance: Floats, domains: Domains, alpha: float) -> Floats:
-    """The size of a binomial sample that is as precise, less a charge for few clusters."""
-    support = domains.support
+def _size_at_random(mean: Statistic, domains: Domains) -> Floats:
+    """The size of a binomial sample that is as precise as a simple random sample of the rows."""
     spread = mean.estimate * (1 - mean.estimate)
-    at_random = ratio(spread, domains.sum(mean.scores**2 / domains.share)) * support.n
-    charge = (_t(support.n - 1.0, alpha) / _t(support.df, alpha)) ** 2
-    return np.minimum(ratio(spread, variance) * charge, at_random)
+    return ratio(spread, domains.sum(mean.scores**2 / domains.share)) * domains.support.n
 
 
-def _rate_interval(
-    mean: Statistic, variance: Floats, effective_n: Floats, domains: Domains, alpha: float
-) -> Ends:
-    """After Korn and Graubard. An area with no variance of its own uses ``effective_n``."""
-    size = _binomial_size(mean, variance, domains, alpha)
-    size = np.where(np.isnan(size), np.minimum(effective_n, domains.support.n), size)
-    return _beta_interval(np.clip(mean.estimate, 0, 1), size, alpha)
+def _binomial_size(
+    rate: Floats, variance: Floats, at_random: Floats, n: Floats, df: Floats, alpha: float
+) -> Floats:
+    """The size of a binomial sample that is as precise, less a charge for few clusters."""
+    charge = (_t(n - 1.0, alpha) / _t(df, alpha)) ** 2
+    return np.minimum(ratio(rate * (1 - rate), variance) * charge, at_random)
 
 
-def _quantile_interval(
+def quantile_interval(
     statistic: Statistic, level: float, values: Floats, domains: Domains, alpha: float
 ) -> Ends:
     """After Woodruff: an interval for the share below the quantile, mapped back to values."""
     support = domains.support
     tail = share_beyond(level, values, statistic.estimate, domains)
-    size = _binomial_size(tail, tail.variance * support.inflation, domains, alpha)
+    variance, at_random = tail.variance * support.inflation, _size_at_random(tail, domains)
+    size = _binomial_size(tail.estimate, variance, at_random, 1.0 * support.n, support.df, alpha)
     size = np.where(np.isnan(size), 1 / support.concentration, size)
     levels = _beta_interval(np.full(len(size), level), size, alpha)
     ends = quantiles_at(np.array(levels), values, domains)
@@ -71,26 +71,49 @@ def is_rate(statistic: Statistic) -> bool:
     return bool(((values == 0) | (values == 1)).all())
 
 
-def fitting_interval(
-    statistic: Statistic,
-    variance: Floats,
-    effective_n: Floats,
-    values: Floats,
-    domains: Domains,
-    alpha: float,
-) -> Ends:
-    """The interval that suits the statistic. ``variance`` is inflated, and NaN where flagged."""
-    indicator, estimate, df = statistic.indicator, statistic.estimate, domains.support.df
-    if is_rate(statistic):
-        return _rate_interval(statistic, variance, effective_n, domains, alpha)
-    if isinstance(indicator, Quantile):
-        lower, upper = _quantile_interval(statistic, indicator.p, values, domains, alpha)
-        return lower + 0 * variance, upper + 0 * variance
-    lower, upper = t_interval(estimate, variance, df, alpha)
-    if indicator is None or indicator.exact or is_custom(indicator):
-        return lower, upper
+def interval_rule(
+    statistic: Statistic, interval: str, total: bool, domains: Domains
+) -> dict[str, Any]:
+    """What `interval_ends` needs beside the table: the form, and the estimate's range."""
+    indicator, rate = statistic.indicator, is_rate(statistic)
+    if interval != "auto":
+        form = interval
+    elif rate:
+        form = "beta"
+    elif isinstance(indicator, Quantile):
+        form = "quantile"
+    else:
+        form = "t" if indicator is None or indicator.exact or is_custom(indicator) else "log"
+    low, high = (-np.inf, np.inf) if indicator is None else indicator.bounds
+    if total:
+        low = 0 if statistic.scores.min() >= 0 else -np.inf
+    elif rate:
+        low, high = 0, 1
+    elif (statistic.estimate > high).any():
+        # Negative incomes can put a gap or a Gini coefficient above 1.
+        high = np.inf
+    at_random = _size_at_random(statistic, domains) if rate else np.nan
+    return {"form": form, "low": float(low), "high": float(high), "at_random": at_random}
+
+
+def interval_ends(table: Mapping[str, Any], rule: Mapping[str, Any], alpha: float) -> Ends:
+    """The intervals at any level, from figures for whole areas. Those of quantiles are missing."""
+    estimate, df, n = (np.asarray(table[name], dtype=float) for name in ("estimate", "df", "n"))
+    mspe, form = np.asarray(table["mspe"]), np.broadcast_to(rule["form"], len(n))
+    variance = mspe * np.asarray(table["inflation"])
+    ends = np.array(_t_interval(estimate, variance, df, alpha))
+    reach = special.ndtri(1 - alpha / 2) * np.sqrt(mspe)
+    ends = np.where(form == "normal", [estimate - reach, estimate + reach], ends)
     # Measures of inequality are positive and skewed, so their intervals are made for the logarithm.
-    stretch = np.exp(np.minimum(ratio(upper - estimate, np.abs(estimate)), 700))
-    return np.where(estimate > 0, estimate / stretch, lower), np.where(
-        estimate > 0, estimate * stretch, upper
-    )
+    if (logged := (form == "log") & (estimate > 0)).any():
+        stretch = np.exp(np.minimum(ends[1, logged] / estimate[logged] - 1, 700))
+        ends[:, logged] = estimate[logged] / stretch, estimate[logged] * stretch
+    # After Korn and Graubard. An area with no variance of its own uses its effective size.
+    if (rates := form == "beta").any():
+        size = _binomial_size(estimate, variance, np.asarray(rule["at_random"]), n, df, alpha)
+        size = np.where(np.isnan(size), np.minimum(np.asarray(table["effective_n"]), n), size)
+        ends[:, rates] = _beta_interval(np.clip(estimate[rates], 0, 1), size[rates], alpha)
+    ends[:, form == "quantile"] = np.nan
+    ends = np.clip(ends, np.asarray(rule["low"]), np.asarray(rule["high"]))
+    ends = np.where(np.asarray(table["flag"]) == "enumerated", estimate, ends)
+    return ends[0], ends[1]

@@ -1,35 +1,49 @@
 """Replicate weights: those that come with a survey, and new ones made from its design."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats, Seed
-from saemodels.base.options import check_count, check_limit, choose
+from saemodels.base.arrays import Floats, Ints, Seed
+from saemodels.base.columns import as_frame, describe
+from saemodels.base.messages import few
+from saemodels.base.options import check_limit, check_repeats, choose
+from saemodels.survey.centring import parent_weights
 from saemodels.survey.sample import Survey, read_design
 from saemodels.survey.variance import Design, Replicates, Stage
+
+_METHODS = ("bootstrap", "jackknife", "jk1", "jk2", "jkn", "brr", "fay", "sdr")
 
 
 class ReplicateWeights:
     """Replicate weights, for the ``replicates`` option of the survey estimators.
 
     The variance is the sum, over replicates, of ``scale`` times the squared difference from the
-    full-sample estimate.
+    full-sample estimate. Negative weights are used as they are.
 
     Parameters
     ----------
     columns : list of str, DataFrame or array
         Names of columns of the data, or the weights themselves with a column for each replicate.
-        They are full weights, not factors of the sampling weights.
-    method : {"bootstrap", "jackknife", "brr", "fay", "sdr"}, optional
-        Sets the scale for R replicates: 1/R, (R - 1)/R, 1/R, 1/(R (1 - rho)^2) and, for
-        successive differences, 4/R.
+    method : {"bootstrap", "jackknife", "jk1", "jk2", "jkn", "brr", "fay", "sdr"}, optional
+        Sets the scale for R replicates. It is 1/R for "bootstrap" and "brr"; (R - 1)/R for the
+        unstratified "jackknife", or "jk1"; 1 for the paired "jk2"; (n - 1)/n for "jkn", in a
+        stratum with n replicates; 1/(R (1 - rho)^2) for "fay"; and 4/R for successive
+        differences, "sdr".
     rho : float, optional
         Fay's coefficient, which "fay" needs.
     scale : float or array, optional
-        In place of ``method``: one number, or one for each replicate, as a stratified jackknife
-        needs.
+        In place of ``method``: one number, or one for each replicate.
+    strata : sequence, optional
+        For "jkn", the stratum of each replicate. By default it is read from the weights, or from
+        the estimator's ``strata``.
+    weights : str, Series or array, optional
+        The full-sample weights that the replicates belong to, if the estimator is given others,
+        such as these times household size. The replicates then change in the same proportion.
+    multipliers : bool, default False
+        The columns are factors of the sampling weights, and not weights themselves.
     """
 
     def __init__(
@@ -39,7 +53,12 @@ class ReplicateWeights:
         method: str | None = None,
         rho: float | None = None,
         scale: Any = None,
+        strata: Any = None,
+        weights: Any = None,
+        multipliers: bool = False,
     ) -> None:
+        if isinstance(columns, Mapping) or hasattr(columns, "schema"):
+            columns = as_frame(columns, "columns")
         if np.ndim(columns) not in (1, 2) or (reps := np.shape(columns)[-1]) < 2:
             raise ValueError("columns must list the columns of at least two replicates.")
         if (method is None) == (scale is None):
@@ -47,46 +66,115 @@ class ReplicateWeights:
                 "Pass either method= or scale=. The survey's documentation says how its "
                 "replicates were made."
             )
+        if multipliers and weights is not None:
+            raise ValueError("Multipliers apply to any weights. Leave out weights=.")
         if method is not None:
-            method = choose("method", method, ("bootstrap", "jackknife", "brr", "fay", "sdr"))
-            scale = {"jackknife": reps - 1, "sdr": 4}.get(method, 1) / reps
+            method = choose("method", method, _METHODS)
+            scale = {"jackknife": reps - 1, "jk1": reps - 1, "jk2": reps, "sdr": 4}.get(method, 1)
+            scale /= reps
         if (method == "fay") != (rho is not None) or not 0 <= (rho or 0) < 1:
             raise ValueError('rho goes with method="fay", which needs it: at least 0, below 1.')
+        if strata is not None:
+            if method != "jkn" or np.shape(strata) != (reps,) or pd.isna(list(strata)).any():
+                raise ValueError(
+                    f'strata goes with method="jkn", and lists the stratum of each of the {reps} '
+                    "replicates. Pass a column of strata to the estimator instead."
+                )
+            scale = _stratified_scale(pd.factorize(pd.Series(list(strata)))[0])
         scale = np.asarray(scale, dtype=float) / (1 - (rho or 0)) ** 2
-        if scale.shape not in ((), (reps,)) or not (np.isfinite(scale) & (scale > 0)).all():
-            raise ValueError(f"scale must be one number above 0, or {reps} of them.")
+        valid = (np.isfinite(scale) & (scale >= 0)).all() and scale.any()
+        if scale.shape not in ((), (reps,)) or not valid:
+            raise ValueError(f"scale must be one number above 0, or {reps} of them, none negative.")
         self.columns, self.scale = columns, np.broadcast_to(scale, reps).copy()
+        if method == "jkn" and strata is None:
+            self.scale[:] = np.nan
+        self._method, self._weights, self._multipliers = method, weights, multipliers
 
     def __repr__(self) -> str:
         return f"<ReplicateWeights of {len(self.scale):,} replicates>"
 
 
-def read_replicates(given: Any, survey: Survey, weights: Floats) -> Replicates:
+def read_replicates(given: Any, survey: Survey, weights: Floats, stage: Stage) -> Replicates:
     """The replicates as factors of the weights."""
     if not isinstance(given, ReplicateWeights):
         raise TypeError(
             "replicates must say how they were made. "
             'Pass saemodels.survey.ReplicateWeights(columns, method="bootstrap") or the like.'
         )
-    columns = given.columns
+    factors = _read_columns(given.columns, survey, weights)
+    counted = weights > 0
+    if not given._multipliers:
+        if given._weights is None:
+            base = parent_weights(factors, weights, survey)
+        else:
+            base = survey.weights(given._weights, "weights of the replicates")
+            remedy = "Give ReplicateWeights the full-sample weights that they were made from"
+            survey.refuse(counted & (base == 0), "The replicates' own weight is 0", remedy)
+        counted = base > 0
+        factors /= np.where(counted, base, 1)[:, None]
+    scale = given.scale
+    if np.isnan(scale).any():
+        scale = _jkn_scale(factors[counted], stage.stratum[stage.unit][counted])
+    elif given._method in ("jackknife", "jk1"):
+        shown = _shown_scale(factors[counted])
+        if shown is not None and shown.min() < 0.95 * scale[0]:
+            survey.tell(
+                "Each replicate reweights one stratum only, so the unstratified jackknife has the "
+                'wrong scale. Pass method="jkn", or "jk2" if there is one replicate for a stratum'
+            )
+    return Replicates(factors, scale)
+
+
+def _read_columns(columns: Any, survey: Survey, weights: Floats) -> Floats:
     if isinstance(columns, pd.DataFrame):
         columns = [values for _, values in columns.items()]
     elif np.ndim(columns) == 2:
         columns = np.transpose(columns)
-    factors = np.column_stack([survey.weights(option, "replicates") for option in columns])
-    survey.refuse(
-        (weights == 0) & factors.any(axis=1),
-        "A replicate has a weight where weights is 0",
-        "Use the weights that the replicates were made from",
-    )
-    typical = np.median(factors.sum(axis=0))
-    if not weights.sum() / 2 <= typical <= weights.sum() * 2:
-        raise ValueError(
-            f"The replicates sum to about {typical:,.6g}, and the weights to {weights.sum():,.6g}. "
-            "Pass the weights that they belong to; if they are factors, multiply them by those."
+    elif len(set(columns)) < len(columns):
+        repeats = pd.Index(columns)[pd.Index(columns).duplicated()]
+        raise ValueError(f"The replicates list {few(repeats)} twice. Name each once.")
+    table = np.empty((len(weights), len(columns)))
+    for number, option in enumerate(columns):
+        values = survey.numbers(option, "replicates")
+        survey.refuse(
+            np.isnan(values) & (weights > 0),
+            f"{describe(option, 'replicates')} is missing",
+            "Fill it in, with 0 for a row that the replicate leaves out",
         )
-    factors /= np.where(weights > 0, weights, 1)[:, None]
-    return Replicates(factors, given.scale)
+        table[:, number] = np.nan_to_num(values)
+    return table
+
+
+def _stratified_scale(stratum: Ints) -> Floats:
+    return 1 - 1 / np.bincount(stratum)[stratum]
+
+
+def _shown_scale(factors: Floats) -> Floats | None:
+    """(n - 1)/n, if each replicate drops some rows, raises some by n/(n - 1) and keeps the rest."""
+    raised = factors.max(axis=0, initial=1)
+    if (raised < 1 + 1e-6).any():
+        return None
+    near = 0.01 * (raised - 1)
+    plain = (factors == 0) | (np.abs(factors - 1) < near) | (raised - factors < near)
+    return 1 / raised if plain.all() else None
+
+
+def _jkn_scale(factors: Floats, stratum: Ints) -> Floats:
+    dropped = factors == 0
+    if (dropped.sum(axis=1) == 0).mean() >= 0.4 and factors.max() > 1.9:
+        raise ValueError(
+            'Many rows are in every replicate, as in a paired jackknife. Pass method="jk2", or '
+            "give ReplicateWeights strata= or scale= from the survey's documentation."
+        )
+    if (shown := _shown_scale(factors)) is not None:
+        return shown
+    own = stratum[dropped.argmax(axis=0)]
+    if stratum.any() and dropped.any(axis=0).all() and (stratum[:, None] == own)[dropped].all():
+        return _stratified_scale(own)
+    raise ValueError(
+        'method="jkn" needs the stratum of each replicate, and these weights do not show it. Pass '
+        "the estimator strata=, or give ReplicateWeights strata= or scale=, one for each replicate."
+    )
 
 
 def read_any_design(
@@ -98,7 +186,17 @@ def read_any_design(
     if fpc is not None:
         raise ValueError("Replicates carry their own finite population correction. Leave fpc out.")
     design, values = read_design(survey, weights, strata, clusters, None, lonely)
-    return Design(design.stages, read_replicates(replicates, survey, values)), values
+    if isinstance(replicates, ReplicateWeights):
+        columns = replicates.columns
+        names = list(columns) if isinstance(columns, pd.DataFrame) or np.ndim(columns) == 1 else []
+        if isinstance(weights, str) and weights in names:
+            raise ValueError(
+                f"The replicates include the full-sample weights, {weights!r}. Leave them out."
+            )
+        if weights is None and replicates._weights is not None:
+            values = survey.weights(replicates._weights)
+    given = read_replicates(replicates, survey, values, design.stages[0])
+    return Design(design.stages, given), values
 
 
 def replicate_weights(
@@ -142,7 +240,7 @@ def replicate_weights(
         "Merge such strata with others",
     )
     reps = (
-        len(stage.stratum) if jackknife else check_count("reps", 500 if reps is None else reps, 2)
+        len(stage.stratum) if jackknife else check_repeats("reps", 500 if reps is None else reps, 2)
     )
     megabytes = 8e-6 * reps * len(values)
     check_limit(
@@ -162,7 +260,8 @@ def replicate_weights(
         )
         scale = np.full(reps, 1 / reps)
     table = pd.DataFrame(survey.spread(factors[stage.unit] * values[:, None]), survey.frame.index)
-    return ReplicateWeights(table.add_prefix("replicate_"), scale=scale)
+    full = pd.Series(survey.spread(values), survey.frame.index)
+    return ReplicateWeights(table.add_prefix("replicate_"), scale=scale, weights=full)
 
 
 def _resample(stage: Stage, reps: int, rng: np.random.Generator) -> Floats:

@@ -1,5 +1,6 @@
 """From a frame and the options that describe its design, to checked arrays."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,10 @@ from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.columns import as_frame, describe, empty_rows, has_column, numeric, per_row
 from saemodels.base.labels import factorize_labels, sorted_labels
 from saemodels.base.messages import DataWarning, count, few, warn
+from saemodels.base.missing_codes import warn_of_missing_codes
 from saemodels.base.model import source_notes
 from saemodels.base.options import choose
+from saemodels.base.where import evaluate_column, read_where
 from saemodels.survey.variance import Design, Domains, Stage, cross, ratio
 
 #: What errors call the option ``column``.
@@ -33,11 +36,46 @@ class Survey:
     def series(self, option: Any, name: str) -> pd.Series:
         if isinstance(option, int) and has_column(self.frame, option):
             option = self.frame[option]
+        elif isinstance(option, str) and not has_column(self.frame, option):
+            # Bare arithmetic is left out, since "income-2020" is more likely a misspelt name.
+            if wrapped := re.fullmatch(r"I\((.+)\)", option.strip()):
+                option = evaluate_column(wrapped[1], self.frame, name)
+            elif re.search(r"[<>]|[=!]=| in [\[(]", option):
+                option = evaluate_column(option, self.frame, name)
         values = per_row(option, self.frame, name)
         return values if self.filled.all() else values[self.filled]
 
-    def numbers(self, option: Any, name: str) -> Floats:
-        return numeric(self.series(option, name), describe(option, name))
+    def numbers(self, option: Any, name: str, rows: Bools | None = None) -> Floats:
+        """The option's numbers. Outside ``rows`` they are missing, whatever the column holds."""
+        values, what = self.series(option, name), describe(option, name)
+        if rows is None or rows.all():
+            return numeric(values, what)
+        numbers = np.full(len(rows), np.nan)
+        numbers[rows] = numeric(values[rows], what)
+        return numbers
+
+    def subpopulation(self, where: Any, weights: Floats) -> Bools:
+        """The rows that have a weight and that ``where`` picks."""
+        counted = self.filled.copy()
+        counted[self.filled] = weights > 0
+        inside = read_where(where, self.frame, counted=counted)[self.filled]
+        if where is not None and not inside.any():
+            raise ValueError(
+                "where picks no row that has a weight. Check the values that it compares with."
+            )
+        return inside
+
+    def tell(self, message: str, rows: Bools | None = None) -> None:
+        """Warn and note. Only the warning names rows, since notes are published and saved."""
+        note = f"{message}."
+        if note not in self.notes:
+            warn(note if rows is None else f"{message} ({few(self.index[rows])}).", DataWarning)
+            self.notes.append(note)
+
+    def check_codes(self, values: Floats, what: str) -> None:
+        """Warn of, and note, values that look like codes for "missing"."""
+        if (note := warn_of_missing_codes(values, what)) is not None:
+            self.notes.append(note)
 
     def labels(self, option: Any, name: str) -> tuple[Ints, pd.Index]:
         """Sorted labels, with the code -1 where missing. No option gives all rows one label."""
@@ -180,18 +218,26 @@ def _report_lonely(survey: Survey, labels: pd.Index, stage: int, lonely: str) ->
             'lonely="center", which errs on the high side, or lonely="certainty" if those units '
             "were sure to be drawn."
         )
+    if stage:
+        # A cluster may be one household, which the notes must not name.
+        where = f"Only one unit was drawn in {count(len(labels), 'cluster')}"
     effect = "errs on the high side" if lonely == "center" else "is taken as 0"
     survey.notes.append(f"{where}; their variance {effect}.")
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows that count, in their areas. ``rows`` marks them among the survey's."""
+    """The rows that count, in their areas. ``rows`` and ``kept`` mark them among the survey's."""
 
     domains: Domains
-    areas: pd.Index
+    survey_areas: pd.Index
+    kept: Bools
     values: dict[str, Floats]
     rows: Bools
+
+    @property
+    def areas(self) -> pd.Index:
+        return self.survey_areas[self.kept]
 
 
 def read_sample(
@@ -201,36 +247,52 @@ def read_sample(
     area: Any,
     columns: Mapping[str, Any],
     missing: str,
+    inside: Bools,
 ) -> Sample:
-    """Read the areas and the numeric ``columns``. A dropped row stays a part of the design."""
-    drop = choose("missing", missing, ("raise", "drop")) == "drop"
+    """Read the areas and the numeric ``columns`` of the rows ``inside`` the subpopulation.
+
+    Other rows, and dropped ones, stay a part of the design.
+    """
     codes, areas = survey.labels(area, "area")
-    values = {name: survey.numbers(o, name) for name, o in columns.items() if o is not None}
+    values = {n: survey.numbers(o, n, inside) for n, o in columns.items() if o is not None}
     gaps = {describe(columns[name], name): np.isnan(v) for name, v in values.items()}
-    rows = weights > 0
-    for what, gap in (gaps | {describe(area, "area"): codes < 0}).items():
-        gap = gap & rows
-        if not drop:
-            remedy = 'Fill it in, or pass missing="drop" to leave those rows out'
-            survey.refuse(gap, f"{what} is missing", remedy)
-        elif gap.any():
-            where = few(survey.index[gap])
-            _tell(survey, f"Dropped {count(gap.sum(), 'row')} where {what} is missing ({where}).")
-        rows = rows & ~gap
-    if not rows.any():
-        raise ValueError("No row has both a value and a weight above 0. Check the columns.")
-    lost = codes[(weights > 0) & ~rows & (codes >= 0)]
+    rows = without_gaps(survey, inside, gaps | {describe(area, "area"): codes < 0}, missing)
+    for name in (VARIABLE, "denominator"):
+        if name in values:
+            survey.check_codes(values[name], describe(columns[name], name))
+    lost = codes[inside & ~rows & (codes >= 0)]
     complete = np.bincount(lost, minlength=len(areas)) == 0
     if not rows.all():
         design, codes, weights = design.take(rows), codes[rows], weights[rows]
         values = {name: v[rows] for name, v in values.items()}
         kept = np.bincount(codes, minlength=len(areas)) > 0
         if not kept.all():
-            _tell(survey, f"No row with a value and a weight is left in {few(areas[~kept])}.")
-        codes, areas, complete = (np.cumsum(kept) - 1)[codes], areas[kept], complete[kept]
-    return Sample(Domains(design, codes, weights, complete), areas, values, rows)
+            which = "No row of the subpopulation" if (~inside).any() else "No row"
+            survey.tell(f"{which} with a value and a weight is left in {few(areas[~kept])}")
+        codes, complete = (np.cumsum(kept) - 1)[codes], complete[kept]
+    else:
+        kept = np.ones(len(areas), dtype=bool)
+    return Sample(Domains(design, codes, weights, complete), areas, kept, values, rows)
 
 
-def _tell(survey: Survey, message: str) -> None:
-    warn(message, DataWarning)
-    survey.notes.append(message)
+def without_gaps(survey: Survey, rows: Bools, gaps: Mapping[str, Bools], missing: str) -> Bools:
+    """The rows less those that lack one of the named things, which ``missing`` must allow."""
+    drop = choose("missing", missing, ("raise", "drop")) == "drop"
+    for what, gap in gaps.items():
+        gap = gap & rows
+        if not drop:
+            remedy = 'Fill it in, or pass missing="drop" to leave those rows out'
+            survey.refuse(gap, f"{what} is missing", remedy)
+        elif gap.any():
+            survey.tell(f"Dropped {count(gap.sum(), 'row')} where {what} is missing", gap)
+        rows = rows & ~gap
+    if not rows.any():
+        raise ValueError("No row has both a value and a weight above 0. Check the columns.")
+    return rows
+
+
+def where_setting(where: Any) -> dict[str, str]:
+    """How the settings record a subpopulation, without its rows."""
+    if where is None:
+        return {}
+    return {"where": where if isinstance(where, str) else "given for each row"}

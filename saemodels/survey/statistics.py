@@ -10,7 +10,9 @@ from saemodels.base.arrays import Floats, Ints
 from saemodels.survey.variance import Domains, ratio, replicate_variance
 from saemodels.unit.distribution import Distribution
 from saemodels.unit.evaluation import Indicators, Known
-from saemodels.unit.indicators import Indicator, Quantile
+from saemodels.unit.indicators import Indicator, Quantile, QuantileRatio
+
+_QUIET_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ def statistics_of(
         else:
             if isinstance(member, Quantile):
                 scores = _quantile_scores(member.p, values, estimate, domains)
+            elif isinstance(member, QuantileRatio):
+                scores = _quantile_ratio_scores(member, values, domains)
             else:
                 scores = _inequality_scores(alone, values, domains)
             variance = domains.variance(scores, domains.share)
@@ -128,6 +132,16 @@ def _quantile_scores(level: float, values: Floats, quantile: Floats, domains: Do
     return tail.scores * slope[domains.codes] * (-1 if level <= 0.5 else 1)
 
 
+def _quantile_ratio_scores(member: QuantileRatio, values: Floats, domains: Domains) -> Floats:
+    """From the two quantiles' own scores. A ratio to a value of 0 or less has none."""
+    levels = (member.upper.p, member.lower.p)
+    upper, lower = quantiles_at(np.outer(levels, np.ones(len(domains.total))), values, domains)
+    of_upper = _quantile_scores(levels[0], values, upper, domains)
+    of_lower = _quantile_scores(levels[1], values, lower, domains)
+    inverse = np.nan_to_num(ratio(np.array(1.0), np.maximum(lower, 0)))[domains.codes]
+    return (of_upper - upper[domains.codes] * inverse * of_lower) * inverse
+
+
 def _inequality_scores(indicator: Indicators, values: Floats, domains: Domains) -> Floats:
     influence = indicator.influence(values, domains.codes, domains.weights)[:, 0]
     influence[~np.isfinite(influence)] = 0
@@ -142,6 +156,8 @@ def _inequality_scores(indicator: Indicators, values: Floats, domains: Domains) 
 def _recomputed_variance(
     indicator: Indicators, values: Floats, estimate: Floats, domains: Domains
 ) -> Floats:
+    from tqdm import tqdm
+
     given = domains.design.replicates
     if given is None:
         raise ValueError(
@@ -149,7 +165,8 @@ def _recomputed_variance(
             "Pass replicates=saemodels.survey.replicate_weights(data, ...)."
         )
     found = np.full((len(estimate), len(given.scale)), np.nan)
-    for area, rows in enumerate(rows_by_area(domains)):
+    areas = tqdm(rows_by_area(domains), "Replicates by area", leave=False, delay=_QUIET_SECONDS)
+    for area, rows in enumerate(areas):
         factors = given.factors[rows]
         # A jackknife leaves most areas as they are.
         unchanged = (factors == 1).all(axis=0)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base import formula as formulas
+from saemodels.base.arrays import Bools
 from saemodels.base.columns import as_frame, column, empty_rows, is_missing, numeric, per_row
+from saemodels.base.compound import part_names
 from saemodels.base.design import check_rank
 from saemodels.base.estimates import AreaEstimates
 from saemodels.base.intake import RowRules, read_formula
@@ -18,7 +20,7 @@ _CARRIED = ("n", "clusters", "df", "deff", "effective_n", "flag")
 
 
 def area_table(
-    estimates: AreaEstimates, areas: Any, *, area: Any = None, indicator: str | None = None
+    estimates: AreaEstimates, areas: Any, *, area: Any = None, indicator: Any = None
 ) -> pd.DataFrame:
     """Add direct estimates to a table of areas, ready for `FayHerriot`.
 
@@ -31,31 +33,39 @@ def area_table(
         From `direct`.
     areas : DataFrame
         One row for each area, sampled or not.
-    area : str, optional
+    area : str or list of str, optional
         Its column of labels. The default is the one named like the survey's, or else the index.
     indicator : str, optional
-        Which to take, if there are several.
+        Which indicator, variable or category to take, if there are several.
 
     Returns
     -------
     DataFrame
         A copy of ``areas`` with ``direct``, ``sampling_var`` (``mspe`` times ``inflation``),
         ``n``, ``clusters``, ``df``, ``deff``, ``effective_n`` and ``flag``. All are missing for
-        unsampled areas, and ``sampling_var`` also for flagged ones.
+        unsampled areas, and ``sampling_var`` also for flagged ones. The boolean ``enumerated``
+        marks the areas whose value is known: their ``sampling_var`` is 0 and their
+        ``effective_n`` infinite.
     """
     if not isinstance(estimates, AreaEstimates) or "inflation" not in estimates.summary_frame():
         raise TypeError("estimates must be what saemodels.survey.direct returned.")
     found = estimates.summary_frame()
-    if found.index.nlevels == 2:
-        names = list(found.index.unique(1))
+    found.index = estimates._areas
+    if (indicators := estimates._indicators) is not None:
+        names = list(indicators.unique())
         only = names[0] if indicator is None and len(names) == 1 else indicator
-        found = found.xs(choose("indicator", only, names), level=1)
+        if only not in names:
+            spelled = {str(name): name for name in names}
+            only = spelled[choose("indicator", None if only is None else str(only), spelled)]
+        found = found[indicators == only]
+        found = found[found["n"] > 0]
     elif indicator is not None:
         choose("indicator", indicator, [estimates.settings["indicator"]])
     frame = as_frame(areas, "areas")
     frame = frame[~empty_rows(frame)]
-    if area is None and found.index.name in frame.columns:
-        area = found.index.name
+    parts = list(part_names(found.index))
+    if area is None and all(name in frame.columns for name in parts):
+        area = [column(frame, name, "areas") for name in parts]
     if area is None and frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
         raise ValueError(
             f"areas has no column {found.index.name!r}, and its index only numbers the rows. "
@@ -77,14 +87,36 @@ def area_table(
         )
     added = {"direct": found["estimate"], "sampling_var": found["mspe"] * found["inflation"]}
     added |= {name: found[name] for name in _CARRIED}
+    known = found["flag"] == "enumerated"
+    added |= {
+        "deff": found["deff"].mask(known, 0),
+        "effective_n": found["effective_n"].mask(known, np.inf),
+    }
+    # A column of that name that is no marker, such as a census count, can stay if none is needed.
+    if known.any() or "enumerated" not in frame.columns or _is_marker(frame["enumerated"]):
+        added["enumerated"] = known
     if taken := [name for name in added if name in frame.columns]:
         raise ValueError(f"areas already has the columns {few(taken, 8)}. Rename or drop them.")
     aligned = pd.DataFrame(added)[rows >= 0].set_axis(rows[rows >= 0]).reindex(range(len(frame)))
+    if "enumerated" in added:
+        aligned["enumerated"] = aligned["flag"] == "enumerated"
     table = frame.assign(**{name: values.array for name, values in aligned.items()})
     sources = [note.removeprefix("Data: ") for note in estimates.notes if note.startswith("Data: ")]
     if sources:
         table.attrs.setdefault("source", sources[0])
     return table
+
+
+def _is_marker(values: pd.Series) -> bool:
+    return bool(values.dropna().isin([0, 1, False, True]).all())
+
+
+def _enumerated(frame: pd.DataFrame) -> Bools:
+    """The areas that the table marks as known."""
+    for name, mark in (("enumerated", True), ("flag", "enumerated")):
+        if name in frame.columns and (name == "flag" or _is_marker(frame[name])):
+            return frame[name].to_numpy(dtype=object, na_value=None) == mark
+    return np.zeros(len(frame), dtype=bool)
 
 
 def smooth_variances(
@@ -101,7 +133,8 @@ def smooth_variances(
         With the variance itself on the left, such as ``"sampling_var ~ np.log(effective_n)"``.
     data : DataFrame
         One row for each area, such as `area_table` gives. An area whose variance is missing or 0
-        stays out of the fit, and gets a smoothed one.
+        stays out of the fit, and gets a smoothed one. One that the column ``enumerated`` marks as
+        known keeps a variance of 0.
     weights : str, Series or array, optional
         The variances' degrees of freedom, such as ``"df"``.
     eval_env : int, mapping or patsy.EvalEnvironment, default 0
@@ -129,7 +162,8 @@ def smooth_variances(
         np.any([is_missing(column(frame, name, "the data")) for name in side.columns], axis=0)
         for side in (left, right)
     ]
-    wanted = np.broadcast_to(~(gaps[0] & gaps[1] | empty_rows(frame)), len(frame))
+    known = _enumerated(frame)
+    wanted = ~(gaps[0] & gaps[1] | empty_rows(frame) | known)
     options = {"weights": None if weights is None else per_row(weights, frame, "weights")[wanted]}
     rows = read_formula(formula, frame[wanted], namespace, RowRules(options, (), "raise", True))
     used = rows.endog > 0
@@ -143,7 +177,7 @@ def smooth_variances(
     used &= df > 0
     check_rank(rows.exog[used], rows.design.column_names, "areas with a variance above 0")
     params = _fit_gamma(rows.endog[used], rows.exog[used], df[used])
-    smoothed = np.full(len(frame), np.nan)
+    smoothed = np.where(known, 0, np.nan)
     smoothed[wanted] = np.exp(rows.exog @ params)
     result = pd.Series(smoothed, frame.index, name="smoothed_var")
     result.attrs["params"] = dict(zip(rows.design.column_names, params.tolist(), strict=True))

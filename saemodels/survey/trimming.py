@@ -211,6 +211,7 @@ def trim_weights(
             np.isnan(values) & rows, f"{describe(column, VARIABLE)} is missing", "Fill it in"
         )
         values = values[rows]
+        survey.check_codes(values, describe(column, VARIABLE))
         if search:
             cutoff = _best_cutoff(trimmer, domains, values, table)
     new = trimmer.trim(cutoff)

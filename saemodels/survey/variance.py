@@ -138,7 +138,8 @@ class Support:
 
     ``concentration`` is the sum of squared weight shares, and ``cluster_size`` that sum over
     clusters divided by it. ``inflation`` removes the bias of a mean's variance, exactly so for
-    independent rows; it is NaN for a single cluster.
+    independent rows; it is NaN for a single cluster. ``finite`` is the finite population
+    correction over all stages.
     """
 
     n: Ints
@@ -148,6 +149,7 @@ class Support:
     cluster_size: Floats
     inflation: Floats
     enumerated: Bools
+    finite: Floats
 
 
 class Domains:
@@ -195,9 +197,13 @@ class Domains:
         return sparse.csc_array((values, self.codes, np.arange(len(values) + 1))) @ given.factors
 
     @cached_property
-    def support(self) -> Support:
+    def _leading(self) -> _Cells:
         stage = self.design.leading
-        cells = self._cells[0] if stage is self.design.stages[0] else _Cells(stage, self.codes)
+        return self._cells[0] if stage is self.design.stages[0] else _Cells(stage, self.codes)
+
+    @cached_property
+    def support(self) -> Support:
+        cells = self._leading
         n, clusters = np.bincount(self.codes), np.bincount(cells.unit_domain)
         varying = np.minimum(cells.present, np.maximum(cells.drawn - 1, 1)) * (cells.fraction < 1)
         df = np.minimum(clusters - 1, sums(cells.domain, varying))
@@ -216,8 +222,30 @@ class Domains:
         expected = (of_units - cells.centring * of_strata) / (1 - cells.centring)
         inflation = ratio(concentration, sums(cells.domain, expected) * (clusters > 1))
         size = sums(cells.unit_domain, share**2) / concentration
-        enumerated = (sums(cells.domain, cells.fraction < 1) == 0) & (clusters == n) & self.complete
-        return Support(n, clusters, df, concentration, size, inflation, enumerated)
+        # With no stage for the rows, only weights of 1 show that whole clusters were taken.
+        whole = (clusters == n) | (self.sum(np.abs(self.weights - 1)) == 0)
+        enumerated = (sums(cells.domain, cells.fraction < 1) == 0) & whole & self.complete
+        taken = np.prod([s.fraction[s.stratum][s.unit] for s in self.design.stages], axis=0)
+        finite = self.sum(self.share**2 * (1 - taken)) / concentration
+        return Support(n, clusters, df, concentration, size, inflation, enumerated, finite)
+
+    def evidence(self, scores: Floats) -> Floats:
+        """The degrees of freedom, or fewer where a few clusters hold most of the variance."""
+        squares, domain = sums(self._leading.unit, scores) ** 2, self._leading.unit_domain
+        shares = np.nan_to_num(ratio(squares, sums(domain, squares)[domain]))
+        return np.fmin(self.support.df, ratio(np.array(3.0), sums(domain, shares**2)))
+
+    def off_centre(self, scores: Floats) -> float:
+        """The share of a replicate variance that is the replicates' common shift, on average."""
+        given = self.design.replicates
+        if given is None:
+            return 0.0
+        moves = self._replicate_sums(scores, given) - self.sum(scores)[:, None]
+        moving = (moves**2).mean(axis=1) > 1e-20 * self.sum(scores**2)
+        moves = moves[moving]
+        return (
+            float(np.mean(moves.mean(axis=1) ** 2 / (moves**2).mean(axis=1))) if len(moves) else 0
+        )
 
 
 def replicate_variance(moves: Floats, scale: Floats) -> Floats:

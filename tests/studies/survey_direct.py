@@ -16,6 +16,8 @@ INDICATORS = [
     "gini",
     "theil",
     "quintile_share",
+    "atkinson",
+    "p90_p10",
     "quantile_10",
     "quantile_25",
     "median",
@@ -57,7 +59,7 @@ def indicators(country, sample, samples, names=INDICATORS):
 def design_effects(country, samples):
     """How well p (1 - p) / effective_n, at the true p, tracks each area's true MSE."""
     truth, squares = country.truth["headcount"], []
-    implied = {"area": [], "pooled": [], "group": []}
+    implied = {"area": [], "moderated": [], "pooled": [], "group": []}
     for number in range(samples):
         data = country.draw_survey(rng=number)
         for method, values in implied.items():

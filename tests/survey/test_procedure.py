@@ -81,6 +81,7 @@ def test_direct_variances_and_intervals_are_honest(country):
     assert table["coverage %"].between(92, 99).all()
 
 
+@pytest.mark.filterwarnings("ignore:With deff=")
 def test_pooling_steadies_design_effects(country):
     table = survey_direct.design_effects(country, 30)
     assert 0.85 < table.loc["pooled", "mean implied / true MSE"] < 1.25

@@ -13,6 +13,7 @@ from tests import reference
 @pytest.mark.parametrize("fpc", ["fpc", "nofpc"])
 @pytest.mark.parametrize("domain", ["county", "stype"])
 @pytest.mark.parametrize("what", ["mean", "prop"])
+@pytest.mark.filterwarnings("ignore:With deff=")
 def test_direct(design, fpc, domain, what):
     case = reference.case(f"area/direct_{design}_{fpc}_{domain}")
     data, settings = reference.data(case["data"]), case["settings"]
@@ -20,6 +21,7 @@ def test_direct(design, fpc, domain, what):
         data,
         "api00" if what == "mean" else data["sch.wide"] == "Yes",
         area=settings["domain"],
+        deff="area",
         **{name: settings.get(name) for name in ("weights", "strata", "clusters", "fpc")},
     ).summary_frame()
     expected = pd.DataFrame(case["values"]).set_index("domain")
