@@ -91,6 +91,7 @@ def test_advice_works(read, content, message, options):
         (CLEAN.replace("0.25", '"0,25"'), "more than one way"),
         (CLEAN.replace(",n", ",x"), "several columns named 'x'"),
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (CLEAN.replace("10,", "Subtotal,Sur,1234.75,7\n10,"), "Line 4 .* holds totals"),
         ("\n", "is empty"),
     ],
     ids=lambda content: "",

@@ -198,11 +198,27 @@ class Delimited:
                 f"layout was misread, state it with {advice('sep=, skiprows=, skipfooter=')}."
             )
 
+    def _refuse_subtotals(self, records: Records) -> None:
+        """A total's name in a first column of numbers. Among words it may be a category."""
+        firsts = [row[0] for row in self.sample]
+        if 2 * sum(map(bool, map(_NUMBER.fullmatch, firsts))) <= len(firsts):
+            return
+        for text, number in zip(records[0], records[1], strict=True):
+            if text[0] > "9" or (text[0] in '" ' and text[1:2] > "9"):
+                label = _split(text, self.sep)[0]
+                if is_total(label):
+                    raise ValueError(
+                        f"Line {number} of {self.file.name} holds totals: {label!r}. Remove such "
+                        f"lines, or pass {advice('skipfooter=0')} if every line is a unit."
+                    )
+
     def blocks(self, names: list[str]) -> Iterator[pd.DataFrame]:
         """These columns as text, indexed by the number of the line."""
         positions = {self.columns.index(name): name for name in names}
         for records in self._rows():
             self._refuse_ragged(records)
+            if self.footer != 0:
+                self._refuse_subtotals(records)
             try:
                 frame = pd.read_csv(
                     io.BytesIO("".join(records[0]).encode()),

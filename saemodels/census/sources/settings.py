@@ -35,6 +35,7 @@ class CensusFile:
         The number of lines above the header.
     skipfooter : int, optional
         The number of lines of totals or notes at the end of each file, not counting empty ones.
+        With 0, no line is taken for a total.
     na_values : list of str, optional
         What stands for a missing value in a text file, beside an empty field. With ``[]``,
         a label such as "NA" is a name.
