@@ -32,7 +32,8 @@ def combine_parts(parts: Sequence[tuple[Ints, pd.Index]]) -> tuple[Ints, pd.Inde
     """Number the combinations of factorized parts, with -1 where any part is missing."""
     complete = np.logical_and.reduce([codes >= 0 for codes, _ in parts])
     rows = slice(None) if complete.all() else complete
-    combined, members = np.zeros(np.count_nonzero(complete), dtype=np.int64), []
+    combined = np.zeros(np.count_nonzero(complete), dtype=np.int64)
+    members: list[Ints] = []
     for codes, labels in parts:
         # Renumbering after each part keeps the product of the parts' sizes from overflowing.
         combined, seen = pd.factorize(combined * len(labels) + codes[rows])

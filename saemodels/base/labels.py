@@ -14,12 +14,14 @@ import pandas as pd
 from saemodels.base.arrays import Ints
 from saemodels.base.codes import as_typed, check_digits, decoded
 from saemodels.base.compound import combine_parts, in_order_of
+from saemodels.base.escaping import encodable
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.totals import is_total as is_total
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 # Beyond Latin letters, and the marks that a wrong encoding turns them into.
 _OTHER_SCRIPT = re.compile("[\u0370-\u1dff\u2e80-\ufeff]")
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
 # Longer lists are of units or clusters, where comparing spellings would cost more than it finds.
 _MOST_COMPARED = 20_000
@@ -42,7 +44,7 @@ def is_blank(value: object) -> bool:
 def _spelling(label: Any) -> Hashable:
     """Equal for two labels that look the same when printed."""
     if isinstance(label, str):
-        return tidy(label)
+        return tidy(label if label.isascii() else _storable(label))
     if isinstance(label, bytes):
         return tidy(decoded(label))
     if isinstance(label, bool | np.bool_):
@@ -89,6 +91,11 @@ def _resemblances(label: Any) -> set[str]:
     return {" ".join(w.lstrip("0") or "0" for w in form) for form in words if form}
 
 
+def _storable(label: Any) -> Any:
+    """Half a surrogate pair, as a wrong decoding leaves, is no text that pandas or a file holds."""
+    return encodable(label) if isinstance(label, str) and _SURROGATE.search(label) else label
+
+
 def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
     """An index of NumPy numbers or Python objects, whatever container held the labels."""
     if isinstance(labels, pd.MultiIndex):
@@ -96,7 +103,7 @@ def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
             return plain_index(labels.get_level_values(0), name)
         labels, name = labels.to_flat_index(), tuple(labels.names) if name is None else name
     if not (isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufbM"):
-        labels = list(labels)
+        labels = list(map(_storable, labels))
     index = pd.Index(labels, name=name, tupleize_cols=False)
     # One empty row turns a column of whole numbers into floats.
     if index.dtype.kind == "f" and np.all((np.abs(index) < 2**53) & (index == np.round(index))):
@@ -292,14 +299,10 @@ def _match_numbers(wanted: list[Any], known: list[Any], found: Ints) -> None:
 def value_label_hint(labels: pd.Index, reference: pd.Index) -> str:
     """Advice, with a leading space, if one side has names where the other has only codes."""
 
-    def named(index: pd.Index) -> list[bool]:
-        return [
-            any(map(str.isalpha, _letters(label)))
-            for label in index.tolist()
-            if not is_total(label)
-        ]
+    def has_names(index: pd.Index) -> bool:
+        return any(_letters(label) and not is_total(label) for label in index.tolist())
 
-    if not len(labels) or not len(reference) or any(named(labels)) == any(named(reference)):
+    if not len(labels) or not len(reference) or has_names(labels) == has_names(reference):
         return ""
     return (
         " One has names where the other has codes. If the names are value labels of Stata or SPSS, "

@@ -25,7 +25,7 @@ class Limits:
     draws : int
         Simulated populations, or draws from a posterior, behind one estimate.
     spatial_areas : int
-        Areas in a spatial fit, whose time grows with their cube.
+        Areas in a spatial fit.
     """
 
     design_columns: int = 500
@@ -33,7 +33,7 @@ class Limits:
     replicate_megabytes: float = 2_000
     reps: int = 1_000_000
     draws: int = 1_000_000
-    spatial_areas: int = 5_000
+    spatial_areas: int = 12_000
 
 
 limits = Limits()

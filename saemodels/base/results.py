@@ -146,8 +146,9 @@ class Results(Inference, ResultPlots, Saveable):
         estimates = prediction.estimates(self)
         estimates.adjustments = list(map(expand_labels, estimates.adjustments))
         if prediction.interval_method is not None:
-            same = {"mspe": mspe, "interval": prediction.interval_method, "steps": request.steps}
-            same |= {"repeat_steps": repeat_steps, "by": by, "size": size, "reps": reps}
+            same: dict[str, Any] = {"mspe": mspe, "interval": prediction.interval_method}
+            same |= {"steps": request.steps, "repeat_steps": repeat_steps, "by": by, "size": size}
+            same |= {"reps": reps}
             same |= {"rng": run.seed, "n_jobs": n_jobs, "progress": progress}
             again = functools.partial(Results.get_prediction, self, exog, **same, **options)
             _offer_levels(estimates, prediction, again)

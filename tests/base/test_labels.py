@@ -88,6 +88,13 @@ def test_codes_match_however_they_are_stored(one, other):
     assert match_labels(other, one, "a", "b").tolist() == [1, 0]
 
 
+def test_half_a_surrogate_pair_is_shown_by_its_code():
+    values = pd.Series(["Pe\udcf1a", "b"], dtype=object)
+    labels = unique_labels(values, "area")
+    assert labels.tolist() == [r"Pe\udcf1a", "b"]
+    assert match_labels(pd.Index(values, dtype=object), labels, "a", "b").tolist() == [0, 1]
+
+
 def test_decimal_codes_in_text_stay_apart():
     assert match_labels(pd.Index(["1.10"]), pd.Index(["1.1"]), "a", "b").tolist() == [-1]
 
