@@ -116,6 +116,7 @@ def test_a_column_has_one_type_in_all_pieces(read):
     assert found["a"] == ["10", "11", "12", "2A"]
     assert found["b"] == ["1", "2", "3", "04"]
     assert found["c"] == [True, False, True, False]
+    assert read("a,x\n01.10,1\n01.1,2\n")["a"] == ["01.10", "01.1"]
 
 
 def test_long_codes_keep_their_digits(read):

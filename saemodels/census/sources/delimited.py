@@ -164,7 +164,8 @@ class Delimited:
             yield held[0][:stop], held[1][:stop], held[2][:stop]
 
     def _refuse_footer(self, records: Records) -> None:
-        texts, numbers, widths = (part[-_TAIL_LINES:] for part in records)
+        last = slice(-_TAIL_LINES, None)
+        texts, numbers, widths = records[0][last], records[1][last], records[2][last]
         rows = [_split(text, self.sep) for text in texts]
         ordinary = {cell for row in self.sample[:-_TAIL_LINES] for cell in row}
         fullest = max(map(_filled, rows), default=0)

@@ -19,7 +19,7 @@ _PLAIN_SIGNS = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 )
 _EXCEL_TEXT = re.compile(r'^="(.*)"$')
-_PADDED = re.compile(r"^0\d+$", re.MULTILINE)
+_PADDED = re.compile(r"^0\d.*", re.MULTILINE)
 _TOO_LONG = re.compile(r"^[-+]?\d{19,}$", re.MULTILINE)
 
 Kind = Literal["text", "truth", "whole", "real", "mixed"]

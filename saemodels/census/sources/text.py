@@ -114,7 +114,7 @@ class TextSource(Source):
                 raise self._word_among_numbers(name, seen)
             return "mixed" if (amounts or stray) and not padded else "text"
         if punctuated or stated is float:
-            return "real"
+            return "text" if padded and not amounts else "real"
         # As numbers, "01" and "1" would become one code.
         uneven = padded > min(evidence.least_width for evidence in seen)
         if any(evidence.too_long for evidence in seen) or (padded and (uneven or not amounts)):
