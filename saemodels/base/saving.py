@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from saemodels._version import __version__
-from saemodels.base.records import Reader, Writer
+from saemodels.base.codec import Reader, Writer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "saemodels.json"
 
 
@@ -88,7 +88,8 @@ def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = 
             "Upgrade saemodels to open it."
         )
     try:
-        return Reader(members.__getitem__, namespace or {}).read(manifest["content"])
+        reader = Reader(members.__getitem__, namespace or {}, manifest["format"])
+        return reader.read(manifest["content"])
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(_damaged(path)) from error
 
