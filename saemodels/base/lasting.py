@@ -4,6 +4,7 @@ One of ours is named ``record:`` and its name in saved files, ``public:`` and th
 know it by, or else ``private:`` and its bare name, which is looked for in the whole package.
 """
 
+import contextlib
 import functools
 import importlib
 import inspect
@@ -51,17 +52,22 @@ def _public_names() -> dict[int, str]:
     return {id(value): name for name, value in reversed(_public().items())}
 
 
+@functools.cache
+def _modules() -> list[types.ModuleType]:
+    found = []
+    for module in pkgutil.walk_packages(sys.modules[PACKAGE].__path__, f"{PACKAGE}."):
+        with contextlib.suppress(ImportError):  # It needs an optional library.
+            found.append(importlib.import_module(module.name))
+    return found
+
+
 def _private(name: str) -> Any:
     """The one object that has this name anywhere in the package."""
     first, _, rest = name.partition(".")
     if first in RENAMED:
         return attribute(find(RENAMED[first]), rest)
     found = {}
-    for module in pkgutil.walk_packages(sys.modules[PACKAGE].__path__, f"{PACKAGE}."):
-        try:
-            value = vars(importlib.import_module(module.name))[first]
-        except (ImportError, KeyError):
-            continue
+    for value in (vars(module)[first] for module in _modules() if first in vars(module)):
         if not isinstance(value, type | types.FunctionType) or is_ours(value.__module__):
             found[id(value)] = value
     if len(found) != 1:

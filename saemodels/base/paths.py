@@ -20,8 +20,12 @@ RELEASE_0_1 = {
     "area.variants.bayes.BayesFayHerriot": "record:BayesFayHerriot",
     "area.variants.bayes.BayesFayHerriotResults": "record:BayesFayHerriotResults",
     "area.variants.contamination.Contamination": "record:Contamination",
-    "area.variants.measurement_error.MeasurementErrorFayHerriot": "record:MeasurementErrorFayHerriot",
-    "area.variants.measurement_error.MeasurementErrorFayHerriotResults": "record:MeasurementErrorFayHerriotResults",
+    "area.variants.measurement_error.MeasurementErrorFayHerriot": (
+        "record:MeasurementErrorFayHerriot"
+    ),
+    "area.variants.measurement_error.MeasurementErrorFayHerriotResults": (
+        "record:MeasurementErrorFayHerriotResults"
+    ),
     "area.variants.moran.morans_i": "public:morans_i",
     "area.variants.posterior.Posterior": "record:Posterior",
     "area.variants.prior.Prior": "record:Prior",
@@ -96,7 +100,9 @@ RELEASE_0_1 = {
     "unit.transforms.LogShift": "record:transform.log-shift",
     "unit.variants.logit.LogitEBP": "record:LogitEBP",
     "unit.variants.multidimensional.MultidimensionalEBP": "record:MultidimensionalEBP",
-    "unit.variants.multidimensional_results.MultidimensionalResults": "record:MultidimensionalResults",
+    "unit.variants.multidimensional_results.MultidimensionalResults": (
+        "record:MultidimensionalResults"
+    ),
     "unit.variants.results.LogitResults": "record:LogitResults",
 }
 

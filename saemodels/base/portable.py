@@ -73,6 +73,11 @@ def _container(value: Any) -> Parts | None:
         return "range", [value.start, value.stop, value.step]
     if type(value) is np.random.Generator:
         return "generator", value.bit_generator.state
+    if type(value).__module__.startswith("scipy.stats.") and hasattr(value, "kwds"):
+        from scipy import stats
+
+        if type(getattr(stats, value.dist.name, None)) is type(value.dist):
+            return "distribution", [getattr(stats, value.dist.name), value.args, value.kwds]
     return None
 
 
@@ -107,7 +112,7 @@ def _time(value: Any) -> Parts | None:
     if isinstance(value, datetime.timedelta):
         return "timedelta", [value.days, value.seconds, value.microseconds]
     if isinstance(value, pd.Period):
-        return "nth period", [value.ordinal, _frequency(value.freqstr)]
+        return "nth period", [value.ordinal, value.freqstr]
     return None
 
 
@@ -135,8 +140,11 @@ def _datetime(text: str, zone: str | float | None) -> datetime.datetime:
 
 
 def _frequency(alias: str) -> str:
-    """A period's frequency as pandas spells it since 2.2, which 2.1 reads as well."""
-    return re.sub(r"^(\d*)([AHTSLUN])\b", lambda m: m[1] + _PERIOD_UNITS[m[2]], alias)
+    """A period's frequency in the spelling of this pandas. Release 2.2 changed it."""
+    units = _PERIOD_UNITS
+    if pd.__version__.startswith("2.1."):
+        units = {new: old for old, new in units.items()}
+    return re.sub(r"[A-Za-z]+", lambda unit: units.get(unit[0], unit[0]), alias, count=1)
 
 
 def _array(value: Any) -> Parts | None:
@@ -166,7 +174,7 @@ def _extension(values: Any) -> Parts:
     if isinstance(dtype, pd.DatetimeTZDtype):
         return "zoned", [values.tz_convert(None).to_numpy(), _zone(dtype.tz)]
     if isinstance(dtype, pd.PeriodDtype):
-        return "periods", [values.asi8, _frequency(values.freqstr)]
+        return "periods", [values.asi8, values.freqstr]
     if isinstance(dtype, pd.IntervalDtype):
         return "intervals", [values.left, values.right, values.closed]
     if isinstance(values, _MASKED) or (isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufb"):
@@ -253,6 +261,7 @@ BUILDERS: dict[str, Callable[[Any], Any]] = {
     "frozenset": frozenset,
     "range": lambda parts: range(*parts),
     "generator": _generator,
+    "distribution": lambda parts: parts[0](*parts[1], **parts[2]),
     "absent": lambda name: pd.NA if name == "NA" else pd.NaT,
     "scalar": lambda array: array[()],
     "bytes": bytes.fromhex,

@@ -30,10 +30,14 @@ _RESULTS = _entry("model method sigma2_u converged")
 _LIKELIHOOD = _RESULTS | _entry("fit nobs k_params llf llf_restricted")
 
 SCHEMA: dict[str, dict[str, Kind]] = {
-    "AreaEstimates": _entry("table notes settings adjustments pivots"),
+    "AreaEstimates": _entry(
+        "table notes settings adjustments pivots area_levels other_intervals normal_bounds "
+        "respondents"
+    ),
     # Designs
     "design.array": _entry("names column_names variables terms"),
-    "design.factor": _entry("name code transforms levels"),
+    "design.factor": _entry("name code transforms levels reads private"),
+    "design.reading": _entry("kind values ordered"),
     "design.formula": _entry(
         "column_names variables objects level_columns levels flags factors terms row_dependent"
     ),
@@ -50,7 +54,8 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     # Area-level models
     "FayHerriot": _REGRESSION
     | _entry(
-        "areas area_column transform bounds area_exog in_sample exog sampling_var fixed",
+        "areas area_column transform bounds area_exog in_sample exog sampling_var fixed "
+        "known_values",
         records="endog direct direct_var area_data",
     ),
     "BayesFayHerriot": _entry("prior"),
@@ -96,7 +101,8 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     ),
     "SPREEResults": _RESULTS | _entry("beta_matrix shares"),
     "SPREEAllocation": _entry(
-        "rows columns codes regions row_error row_spread col_error col_spread weights counted"
+        "rows columns codes regions row_error row_spread col_error col_spread weights counted "
+        "known known_shares"
     ),
     "SPREECovariances": _entry("sizes matrices"),
     "SPREEDesignEffects": _entry("sizes effects"),

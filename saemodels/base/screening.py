@@ -2,7 +2,7 @@
 
 import dis
 import functools
-import sys
+import logging
 import types
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from saemodels.base.lasting import import_path
 from saemodels.base.records import NAMES, Saveable
 
 #: More values than this are data. Fewer are a model's constants.
@@ -46,11 +47,8 @@ def _global_names(code: types.CodeType) -> Iterator[str]:
 
 
 def _code_parts(code: Any) -> Iterable[Any]:
-    """What a function or class takes into a file. One that can be imported takes nothing."""
-    found = sys.modules.get(code.__module__) if code.__module__ != "__main__" else None
-    for part in code.__qualname__.split("."):
-        found = getattr(found, part, None)
-    if found is code or code.__module__ == "builtins":
+    """What a function or class takes into a file."""
+    if code.__module__ == "builtins":
         return []
     if isinstance(code, type):
         return [*code.__bases__, *(v for k, v in vars(code).items() if not _describes(k))]
@@ -69,10 +67,14 @@ def _describes(name: str) -> bool:
 
 
 def _parts(value: Any) -> Iterable[Any]:
+    if isinstance(value, str | bytes | bytearray | range | types.ModuleType | logging.Logger):
+        return ()
+    if callable(value) and import_path(value):
+        return ()
     if isinstance(value, _CODE):
         return _code_parts(value)
-    if isinstance(value, str | bytes | bytearray | range | types.ModuleType):
-        return ()
+    if isinstance(getattr(value, "__dict__", {}).get("kwds"), dict) and hasattr(value, "dist"):
+        return [*value.args, *value.kwds.values()]  # One of SciPy's frozen distributions.
     if _is_array(value):
         boxed = getattr(value, "dtype", None) == np.dtype(object)
         return np.asarray(value).ravel().tolist() if boxed else ()
@@ -91,7 +93,8 @@ def _parts(value: Any) -> Iterable[Any]:
         for name, slot in vars(type(value)).items()
         if isinstance(slot, types.MemberDescriptorType) and hasattr(value, "__slots__")
     ]
-    return [type(value), *getattr(value, "__dict__", {}).values(), *slots]
+    held = [v for k, v in getattr(value, "__dict__", {}).items() if not _describes(k)]
+    return [type(value), *held, *slots]
 
 
 def _reachable(value: object, *, into_ours: bool) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """The checks that are the same for every family of models."""
 
 import pickle
+import warnings
 from typing import Any
 
 import joblib
@@ -9,7 +10,7 @@ import pandas as pd
 
 from saemodels.area import FayHerriot
 from saemodels.base.bootstrap import Run
-from saemodels.base.code import cloudpickle
+from saemodels.base.code import Unavailable, cloudpickle
 from saemodels.base.messages import few
 from saemodels.base.pipeline import default_mspe
 from saemodels.base.saving import load
@@ -125,8 +126,16 @@ def check_pickling(trial: Trial) -> None:
 
 def _reloaded(trial: Trial, remove_data: bool) -> Any:
     path = trial.folder / "results.sae"
-    trial.results.save(path, remove_data=remove_data)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trial.results.save(path, remove_data=remove_data)
     loaded = load(path)
+    lost = [name for name, value in contents(loaded, "results") if isinstance(value, Unavailable)]
+    require(
+        not lost,
+        f"Saving leaves out {few(lost)}. {' '.join(str(w.message) for w in caught)} List "
+        "attributes that hold records in data_attributes, and keep them out of the fit.",
+    )
     require(
         loaded.summary().as_text() == trial.results.summary().as_text(),
         "The summary differs after saving and loading.",

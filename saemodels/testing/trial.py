@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saemodels.base.code import Unavailable
 from saemodels.base.records import Saveable, own_attributes
 
 #: Replicates for the checks that only compare two runs.
@@ -36,7 +37,8 @@ def same(left: Any, right: Any, rtol: float = 1e-7) -> bool:
 
 def contents(value: Any, path: str, depth: int = 5) -> Iterator[tuple[str, Any]]:
     """The numbers, arrays and tables that an object holds, by path. Caches do not count."""
-    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index | int | float | str):
+    tables = np.ndarray | pd.Series | pd.DataFrame | pd.Index
+    if isinstance(value, tables | int | float | str | Unavailable):
         yield path, value
     elif depth and isinstance(value, Mapping | list | tuple):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):

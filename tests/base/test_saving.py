@@ -92,7 +92,7 @@ def test_every_kind_of_column_comes_back(tmp_path):
     results = model_of(areas, "y ~ x1 + band", transform=sae.Log(shift=1)).fit()
     results.save(tmp_path / "fit")
     loaded = sae.load(tmp_path / "fit")
-    assert_frame_equal(loaded.model.area_data, areas.astype({"count": float}))
+    assert_frame_equal(loaded.model.area_data, areas)
     options = {"steps": [sae.Benchmark(by="band", size="size")], "reps": 20, "rng": 0}
     estimates = results.get_prediction(areas, **options)
     assert_frame_equal(

@@ -1,52 +1,123 @@
+import importlib
 import json
+import sys
 import zipfile
 
-import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import saemodels as sae
+from saemodels.base import lasting, migrations, paths, records, schema
 from saemodels.base.saving import FORMAT_VERSION
-from tests.saved.cases import CASES, FOLDER, country, numbers
+from tests.area.helpers import make_areas, model_of
+from tests.saved.cases import CASES, FOLDER, SCRIPTED, check, runs_here, write
+
+pytestmark = pytest.mark.filterwarnings("ignore::saemodels.BoundaryWarning")
+RELEASED = sorted(FOLDER.glob("format_*/*.sae"))
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*/*.sae")), ids=lambda p: f"{p.parent.name}/{p.stem}"
-)
+def name_of(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=name_of)
 def test_a_released_file_opens_whole(path):
-    saved = sae.load(path)
-    assert_allclose(numbers(saved), json.loads(path.with_suffix(".json").read_text()), rtol=1e-7)
-    assert "=====" in saved.summary().as_text()
-    if isinstance(saved, sae.AreaEstimates):
-        return
-    options = {"reps": 4, "rng": 0}
-    if getattr(saved.model, "survey", None) is not None and "means" not in path.stem:
-        options["exog"] = country().census
-    if path.stem == "ebp_spree":
-        options["exclude"] = "census"
-    assert (np.asarray(saved.mspe("bootstrap", **options)) > 0).all()
+    if not runs_here(path):
+        pytest.skip("Its code was compiled by another version of Python.")
+    check(path)
+
+
+@pytest.mark.parametrize("path", [p for p in RELEASED if "subclass" in p.stem], ids=name_of)
+def test_a_scripts_subclass_opens_after_every_module_has_moved(path, monkeypatch):
+    if not runs_here(path):
+        pytest.skip("Its code was compiled by another version of Python.")
+    expected = sae.load(path).predict()
+    importer = importlib.import_module
+    lasting._modules()
+
+    class Moved:
+        @staticmethod
+        def import_module(name):
+            if name.startswith("saemodels."):
+                raise ModuleNotFoundError(name)
+            return importer(name)
+
+    # No path that a file names can be imported, whether by us or by pickle.
+    monkeypatch.setattr(paths, "importlib", Moved)
+    for name in {f"saemodels.{old.rpartition('.')[0]}" for old in paths.RELEASE_0_1}:
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    assert sae.load(path).predict().equals(expected)
+
+
+def test_every_path_of_the_first_release_leads_somewhere():
+    for old, name in paths.RELEASE_0_1.items():
+        module, _, attribute = f"saemodels.{old}".rpartition(".")
+        assert paths.imported(module, attribute) is lasting.find(name)
+    assert paths.imported("saemodels.long.gone").FayHerriot is sae.FayHerriot
+    assert paths.imported("saemodels.long.gone", "FayHerriot.fit") is sae.FayHerriot.fit
+    with pytest.raises((ImportError, AttributeError)):
+        paths.imported("saemodels.long.gone", "Nothing")
 
 
 def layout(path):
-    """Each class in a file, with the names of its attributes."""
+    """Each of our classes in a file, with the names of its attributes."""
     found = set()
 
     def visit(record):
-        if "object" in record:
+        if "object" in record and "class" in record["object"][0]:
             kind, state = record["object"]
             found.update((kind["class"], name) for name, _ in state["dict"])
         return record
 
     with zipfile.ZipFile(path) as archive:
-        assert not [name for name in archive.namelist() if name.endswith(".pickle")]
-        text = archive.read("saemodels.json")
-    assert b'"module": "saemodels' not in text
-    json.loads(text, object_hook=visit)
+        json.loads(archive.read("saemodels.json"), object_hook=visit)
     return found
 
 
-@pytest.mark.filterwarnings("ignore::saemodels.BoundaryWarning")
 @pytest.mark.parametrize("name", CASES)
-def test_the_format_changes_only_with_its_version(name, tmp_path):
-    CASES[name]().save(tmp_path / "now")
-    assert layout(tmp_path / "now") == layout(FOLDER / f"format_{FORMAT_VERSION}" / f"{name}.sae")
+def test_todays_files_are_portable_and_listed(name, tmp_path):
+    write(tmp_path, [name])
+    path = tmp_path / f"{name}.sae"
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    assert name in SCRIPTED or not [member for member in members if member.endswith(".pickle")]
+    for content in members.values():
+        content = content.replace(b"saemodels.datasets.make_country", b"")  # A note on the source.
+        for banned in (b"saemodels.", b"<f16", b"PosixPath", b"numpy.core", b"._core", b"pandas"):
+            assert banned not in content
+    for record, attribute in layout(path):
+        assert attribute in schema.listed_attributes(records.CLASSES[record])
+    released = FOLDER / f"format_{FORMAT_VERSION}" / path.name
+    if released.exists():
+        new = layout(path) - layout(released)
+        added = {attribute for state in migrations.ADDED.values() for attribute in state}
+        assert {attribute for _, attribute in new} <= added, "Say what older files hold instead."
+        assert layout(released) <= layout(path), "Raise FORMAT_VERSION, and migrate older files."
+    if name in SCRIPTED or name == "columns":
+        check(path)
+
+
+def test_the_allow_list_has_every_class_and_its_records():
+    assert set(records.CLASSES) <= set(schema.SCHEMA)
+    for cls in records.CLASSES.values():
+        listed = schema.listed_attributes(cls)
+        for name in getattr(cls, "data_attributes", ()):
+            assert listed[name] is schema.Kind.RECORDS
+
+
+def test_an_unlisted_attribute_is_never_written_silently(tmp_path):
+    results = model_of(make_areas()).fit()
+    results.model.vintage = 2020
+    with pytest.warns(sae.SAEWarning, match="vintage is not among"):
+        results.save(tmp_path / "fit")
+    assert sae.load(tmp_path / "fit").model.vintage == 2020
+
+
+def test_old_records_are_migrated_by_name_also_in_subclasses(monkeypatch):
+    def rename(state):
+        state["tuning"] = state.pop("k")
+
+    monkeypatch.setitem(migrations.ADDED, "FayHerriot", {"later": [], "formula": "unused"})
+    changes = [("RobustFayHerriot", 1, rename), ("FayHerriot", 0, dict.clear)]
+    monkeypatch.setattr(migrations, "CHANGES", [*migrations.CHANGES, *changes])
+    model = sae.load(FOLDER / "format_1" / "robust.sae").model
+    assert (model.tuning, model.later, model.formula) == (1.345, [], "y ~ x1 + x2")
