@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from saemodels.base.messages import DataWarning, few, warn
 
@@ -41,7 +42,13 @@ def check_digits(found: Any, stored: Any, what: str) -> None:
         codes = np.array([code for code in codes if isinstance(code, float | np.floating)])
     if codes.dtype.kind != "f":
         return
-    codes = codes[np.isfinite(codes)].astype(np.float16 if stored == np.float16 else codes.dtype)
+    # Factorizing can widen the floats, so their width is taken from the column.
+    if isinstance(stored, pd.CategoricalDtype):
+        stored = stored.categories.dtype
+    stored = getattr(stored, "numpy_dtype", stored)
+    codes = codes[np.isfinite(codes)].astype(
+        stored if getattr(stored, "kind", "") == "f" else codes.dtype
+    )
     exact = 2 ** (np.finfo(codes.dtype).nmant + 1)
     if len(long := np.sort(codes[np.abs(codes) > exact])):
         message = (

@@ -53,15 +53,21 @@ class Results(Inference, ResultPlots, Saveable):
 
     @property
     def df_model(self) -> int:
-        """The number of coefficients, less the constant."""
-        return vars(self).get("df_model", len(self.model.param_names) - self._constants())
+        """The number of free coefficients, less the constant."""
+        return vars(self)["df_model"] if "df_model" in vars(self) else self._df_model()
 
     @df_model.setter
     def df_model(self, df: int) -> None:
         vars(self)["df_model"] = df
 
-    def _constants(self) -> int:
-        return 0
+    def _df_model(self) -> int:
+        # Coefficients may be tied, as SPREE's are by adding up to 0.
+        covariance = np.nan_to_num(self._coefficients()[1])
+        return (
+            int(np.linalg.matrix_rank(covariance, 1e-10 * covariance.max()))
+            if covariance.size
+            else 0
+        )
 
     @property
     def aic(self) -> float:
@@ -326,6 +332,9 @@ class RegressionResults(Results):
     @property
     def _rows_are_records(self) -> bool:
         return bool(self.nobs > len(getattr(self.model, "areas", ())))
+
+    def _df_model(self) -> int:
+        return len(self.model.param_names) - self._constants()
 
     def _constants(self) -> int:
         """One for each response, if the design has a constant or columns that add up to one."""

@@ -140,6 +140,7 @@ def _pooled_scatter(ax: Axes, fitted: Floats, resid: Floats) -> None:
         linewidth=1,
         label="mean and standard deviation",
     )
+    ax.margins(y=0.2)
 
 
 def _quantile_plot(ax: Axes, values: Floats, title: str, pooled: bool = False) -> None:
