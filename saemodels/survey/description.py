@@ -8,10 +8,9 @@ import numpy as np
 
 from saemodels.base.arrays import Floats, Ints
 from saemodels.survey.effects import Spread, moderated_design_effect, pooled_design_effect
-from saemodels.survey.intervals import interval_ends, interval_rule, quantile_interval
+from saemodels.survey.intervals import interval_ends, interval_rule
 from saemodels.survey.statistics import Statistic, total_of
 from saemodels.survey.variance import Domains, ratio
-from saemodels.unit.indicators import Quantile
 
 NO_VARIANCE = ("one unit", "one cluster", "zero variance")
 
@@ -74,7 +73,7 @@ class Describer:
     interval: str
     alpha: float
 
-    def describe(self, statistic: Statistic, deff: Floats) -> tuple[dict[str, Any], dict[str, Any]]:
+    def describe(self, statistic: Statistic, deff: Floats) -> tuple[dict[str, Any], dict[Any, Any]]:
         domains, support = self.domains, self.domains.support
         inflation = np.where(support.enumerated, 1, support.inflation)
         if self.total:
@@ -99,10 +98,7 @@ class Describer:
             "raw_variance": statistic.variance,
             "flag": flag.astype(object),
         }
-        rule = interval_rule(statistic, self.interval, self.total, domains)
+        rule = interval_rule(statistic, self.interval, self.total, self.values, domains, self.alpha)
         ends = interval_ends(columns, rule, self.alpha)
-        if rule["form"] == "quantile" and isinstance(statistic.indicator, Quantile):
-            level = statistic.indicator.p
-            found = quantile_interval(statistic, level, self.values, domains, self.alpha)
-            ends = np.where(flag == "", found[0], ends[0]), np.where(flag == "", found[1], ends[1])
+        assert ends is not None
         return columns | {"lower": ends[0], "upper": ends[1]}, rule

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from saemodels.base.options import check_alpha, choose
 from saemodels.survey.centring import REMEDY, chance_shift
 from saemodels.survey.description import NO_VARIANCE, Describer, design_effects
 from saemodels.survey.effects import inflated
+from saemodels.survey.intervals import interval_ends
 from saemodels.survey.replicates import read_any_design
 from saemodels.survey.sample import (
     VARIABLE,
@@ -161,12 +163,18 @@ def direct(
     settings: dict[str, Any] = {"estimator": "direct total" if total else "direct"}
     settings |= {"indicator": parts[0].name} if names is None else {}
     settings |= {"mspe": "linearised" if replicates is None else "replicates", "deff": deff}
-    return AreaEstimates(
+    estimates = AreaEstimates(
         table,
         notes=survey.notes + _notes(table, areas.repeat(len(parts))),
         settings=settings | where_setting(where) | {"interval": interval, "alpha": alpha},
         area_levels=label_depth(areas),
     )
+    rule = {name: values.ravel() for name, values in _side_by_side(parts, "rule", kept).items()}
+    # The ends for a quantile are values of the sample, so a file keeps only those asked for.
+    estimates._offer_levels(
+        partial(interval_ends, table, rule), quick="quantile" not in rule["form"]
+    )
+    return estimates
 
 
 @dataclass(frozen=True)
@@ -177,7 +185,7 @@ class _Part:
     name: Any
     sample: Sample
     columns: dict[str, Any]
-    rule: dict[str, Any]
+    rule: dict[Any, Any]
 
 
 @dataclass(frozen=True)

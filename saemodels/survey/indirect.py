@@ -211,7 +211,12 @@ def _estimate(
         "so it and the intervals hold on average, and not for each area."
     )
     notes = dict.fromkeys([*survey.notes, *source_notes(table), note])
-    return AreaEstimates(pd.DataFrame(columns, population.areas), notes=notes, settings=settings)
+    estimates = AreaEstimates(
+        pd.DataFrame(columns, population.areas), notes=notes, settings=settings
+    )
+    unit = sizes if total else np.ones(len(sizes))
+    estimates._offer_normal(np.array([bound * unit for bound in bounds]))
+    return estimates
 
 
 def synthetic(

@@ -1,12 +1,13 @@
 """Confidence intervals for direct estimates, which rest on few clusters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from saemodels.base.arrays import Floats
+from saemodels.base.levels import USUAL_ALPHAS
 from saemodels.survey.statistics import Statistic, is_custom, quantiles_at, share_beyond
 from saemodels.survey.variance import Domains, ratio
 from saemodels.unit.indicators import Quantile
@@ -14,7 +15,7 @@ from saemodels.unit.indicators import Quantile
 Ends = tuple[Floats, Floats]
 
 
-def _t(df: Floats, alpha: float) -> Floats:
+def _t(df: Floats, alpha: float | Floats) -> Floats:
     return special.stdtrit(np.maximum(df, 1), 1 - alpha / 2)
 
 
@@ -23,7 +24,7 @@ def _t_interval(estimate: Floats, variance: Floats, df: Floats, alpha: float) ->
     return estimate - reach, estimate + reach
 
 
-def _beta_interval(rate: Floats, size: Floats, alpha: float) -> Ends:
+def _beta_interval(rate: Floats, size: Floats, alpha: float | Floats) -> Ends:
     """Clopper and Pearson's interval, for a sample size that need not be whole."""
     hits, misses = size * rate, size * (1 - rate)
     lower = np.where(rate > 0, special.betaincinv(hits, misses + 1, alpha / 2), 0)
@@ -38,27 +39,31 @@ def _size_at_random(mean: Statistic, domains: Domains) -> Floats:
 
 
 def _binomial_size(
-    rate: Floats, variance: Floats, at_random: Floats, n: Floats, df: Floats, alpha: float
+    rate: Floats, variance: Floats, at_random: Floats, n: Floats, df: Floats, alpha: float | Floats
 ) -> Floats:
     """The size of a binomial sample that is as precise, less a charge for few clusters."""
     charge = (_t(n - 1.0, alpha) / _t(df, alpha)) ** 2
     return np.minimum(ratio(rate * (1 - rate), variance) * charge, at_random)
 
 
-def quantile_interval(
-    statistic: Statistic, level: float, values: Floats, domains: Domains, alpha: float
-) -> Ends:
-    """After Woodruff: an interval for the share below the quantile, mapped back to values."""
-    support = domains.support
+def _quantile_intervals(
+    statistic: Statistic, level: float, values: Floats, domains: Domains, alphas: Sequence[float]
+) -> Floats:
+    """After Woodruff: intervals for the share below the quantile, mapped back to values.
+
+    Returns (alphas, 2, areas).
+    """
+    support, alpha = domains.support, np.array(alphas)[:, None]
     tail = share_beyond(level, values, statistic.estimate, domains)
     variance, at_random = tail.variance * support.inflation, _size_at_random(tail, domains)
     size = _binomial_size(tail.estimate, variance, at_random, 1.0 * support.n, support.df, alpha)
     size = np.where(np.isnan(size), 1 / support.concentration, size)
-    levels = _beta_interval(np.full(len(size), level), size, alpha)
-    ends = quantiles_at(np.array(levels), values, domains)
+    levels = np.stack(_beta_interval(np.full(size.shape, level), size, alpha), axis=1)
+    ends = quantiles_at(levels.reshape(-1, len(support.n)), values, domains).reshape(levels.shape)
     # The sample's extremes are no bounds while all its rows may well lie on one side.
-    ends[np.array([[1 - level], [level]]) ** (1 / support.concentration) > alpha / 2] = np.nan
-    return ends[0], ends[1]
+    one_side = np.array([[1 - level], [level]]) ** (1 / support.concentration)
+    ends[one_side > alpha[:, None] / 2] = np.nan
+    return ends
 
 
 def is_rate(statistic: Statistic) -> bool:
@@ -72,8 +77,8 @@ def is_rate(statistic: Statistic) -> bool:
 
 
 def interval_rule(
-    statistic: Statistic, interval: str, total: bool, domains: Domains
-) -> dict[str, Any]:
+    statistic: Statistic, interval: str, total: bool, values: Floats, domains: Domains, alpha: float
+) -> dict[Any, Any]:
     """What `interval_ends` needs beside the table: the form, and the estimate's range."""
     indicator, rate = statistic.indicator, is_rate(statistic)
     if interval != "auto":
@@ -93,11 +98,25 @@ def interval_rule(
         # Negative incomes can put a gap or a Gini coefficient above 1.
         high = np.inf
     at_random = _size_at_random(statistic, domains) if rate else np.nan
-    return {"form": form, "low": float(low), "high": float(high), "at_random": at_random}
+    alphas = sorted({round(alpha, 12), *USUAL_ALPHAS})
+    ends = np.full((len(alphas), 2, 1), np.nan)
+    if isinstance(indicator, Quantile) and form == "quantile":
+        ends = _quantile_intervals(statistic, indicator.p, values, domains, alphas)
+    rule: dict[Any, Any] = {
+        "form": form,
+        "low": 1.0 * low,
+        "high": 1.0 * high,
+        "at_random": at_random,
+    }
+    return rule | {(a, side): ends[i, side] for i, a in enumerate(alphas) for side in (0, 1)}
 
 
-def interval_ends(table: Mapping[str, Any], rule: Mapping[str, Any], alpha: float) -> Ends:
-    """The intervals at any level, from figures for whole areas. Those of quantiles are missing."""
+def interval_ends(table: Mapping[str, Any], rule: Mapping[Any, Any], alpha: float) -> Ends | None:
+    """The intervals at any level, from figures for whole areas.
+
+    Those of quantiles need the records, so the rule holds their ends under ``(alpha, side)``. At
+    another level, the result is None.
+    """
     estimate, df, n = (np.asarray(table[name], dtype=float) for name in ("estimate", "df", "n"))
     mspe, form = np.asarray(table["mspe"]), np.broadcast_to(rule["form"], len(n))
     variance = mspe * np.asarray(table["inflation"])
@@ -113,7 +132,10 @@ def interval_ends(table: Mapping[str, Any], rule: Mapping[str, Any], alpha: floa
         size = _binomial_size(estimate, variance, np.asarray(rule["at_random"]), n, df, alpha)
         size = np.where(np.isnan(size), np.minimum(np.asarray(table["effective_n"]), n), size)
         ends[:, rates] = _beta_interval(np.clip(estimate[rates], 0, 1), size[rates], alpha)
-    ends[:, form == "quantile"] = np.nan
+    if (quantiles := form == "quantile").any():
+        if (key := round(alpha, 12), 0) not in rule:
+            return None
+        ends = np.where(quantiles, np.array([rule[key, 0], rule[key, 1]]) + 0 * mspe, ends)
     ends = np.clip(ends, np.asarray(rule["low"]), np.asarray(rule["high"]))
     ends = np.where(np.asarray(table["flag"]) == "enumerated", estimate, ends)
     return ends[0], ends[1]

@@ -139,3 +139,29 @@ def test_synthetic_totals_of_a_subpopulation(country, households):
     found = synthetic(households, "poor", where="members > 2", total=True, **options)
     rates = households.query("members > 2").groupby("dwelling", observed=True)["poor"].mean()
     assert_allclose(found.estimate, counts.to_numpy() @ rates[list(counts)])
+
+
+@pytest.mark.parametrize("options", [{}, {"interval": "t"}, {"interval": "normal"}])
+def test_intervals_at_another_level(households, options, tmp_path):
+    names = ["mean", "headcount", "poverty_gap", "gini", "p90_p10"]
+    options = options | {"area": "area", "poverty_line": "poverty_line", **DESIGN}
+    found = direct(households, "income", indicators=names, **options)
+    right = frame(households, "income", indicators=names, alpha=0.13, **options)
+    assert_frame_equal(found.summary_frame(alpha=0.13), right)
+    found.save(tmp_path / "direct.sae")
+    assert_frame_equal(sae.load(tmp_path / "direct.sae").conf_int(0.1), found.conf_int(0.1))
+
+
+def test_quantiles_have_the_usual_levels_and_baselines_all(country, households):
+    options = {"area": "area", "indicators": ["mean", "median"], **DESIGN}
+    found = direct(households, "income", **options)
+    right = direct(households, "income", alpha=0.1, **options)
+    assert_frame_equal(found.conf_int(1 - 0.9), right.intervals)
+    with pytest.raises(ValueError, match=r"again with alpha=0\.13"):
+        found.conf_int(0.13)
+    counts = pd.crosstab(country.census["area"], country.census["dwelling"])
+    options = {"area": "area", "poststrata": "dwelling", "population": counts, "total": True}
+    assert_frame_equal(
+        synthetic(households, "poor", **options).conf_int(0.13),
+        synthetic(households, "poor", alpha=0.13, **options).intervals,
+    )
