@@ -15,6 +15,7 @@ from saemodels.base.messages import DataWarning, few, warn
 from saemodels.base.options import choose
 from saemodels.base.predictor import Grouping
 from saemodels.base.steps import Step, StepContext
+from saemodels.base.targets import SurveyEstimator, find_estimator
 
 
 def _means(values: Floats, groups: Grouping) -> Floats:
@@ -57,6 +58,7 @@ class _Plan:
     targets: Floats | None
     target_sd: Floats | None
     bounds: tuple[float, float]
+    estimator: SurveyEstimator
 
 
 class Benchmark(Step):
@@ -81,8 +83,8 @@ class Benchmark(Step):
         The targets are totals, such as counts of the poor, rather than means.
     target_error : {"survey", "none"}, float or Series, default "survey"
         How given targets err, for the bootstrap. "survey": they come from the same survey, and
-        share its sampling error. "none": they are exact. Numbers are the variances of targets
-        from an independent source.
+        each replicate makes its own, with the weights that give them. "none": they are exact.
+        Numbers are the variances of targets from an independent source.
     bounds : pair of float, optional
         The range to keep estimates in. The default is the model's, or [0, 1] if the model has
         none and all direct estimates and targets lie there.
@@ -167,29 +169,22 @@ class Benchmark(Step):
                 f"The targets of {few(groups.labels[outside])} lie outside {bounds}. Divide "
                 "percentages by 100, or pass total=True if they are totals."
             )
-        return _Plan(groups, targets, target_sd, bounds)
+        estimator = SurveyEstimator.by_size(groups)
+        if self.uses_direct and targets is not None:
+            estimator = find_estimator(targets / per_unit, groups, self.total, context)
+        return _Plan(groups, targets, target_sd, bounds, estimator)
 
     def _targets(self, plan: _Plan, context: StepContext) -> Floats:
         if plan.targets is not None and context.truth is None:
             targets = plan.targets[None]
         elif self.uses_direct or context.truth is None:
             # Given targets belong to the real population, and a replicate's survey makes its own.
-            targets = self._sampled_mean(context.direct, plan.groups)
+            targets = plan.estimator(context)
         else:
             targets = _means(context.truth, plan.groups)
             if plan.target_sd is not None:
                 targets = targets + plan.target_sd * context.rng.standard_normal(targets.shape)
         return np.clip(targets, *plan.bounds)
-
-    def _sampled_mean(self, values: Floats, groups: Grouping) -> Floats:
-        known = ~np.isnan(values)
-        share = _means(known.astype(float), groups)
-        if not share.all():
-            raise ValueError(
-                f"The survey has no area of {few(groups.labels[~share.all(axis=0)])}, so it gives "
-                "no target there. Merge groups, or pass targets with their target_error."
-            )
-        return _means(np.where(known, values, 0), groups) / share
 
     def _report(
         self,

@@ -10,16 +10,21 @@ from scipy import special
 
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
+from saemodels.base.columns import column_names
 from saemodels.base.estimates import AreaEstimates
 from saemodels.base.messages import count, few
 from saemodels.base.options import choose
 from saemodels.base.pipeline import Errors, Pipeline, default_mspe
-from saemodels.base.predictor import Grouping, Predictor
+from saemodels.base.predictor import Cells, Grouping, Predictor
 from saemodels.base.steps import Step
 
 _BOOTSTRAPS = ("bootstrap", "bootstrap-corrected")
 _PIVOT_INTERVALS = ("bootstrap", "bootstrap-shortest")
 _KEPT_PIVOTS = 500
+_IN_UNITS = (
+    *("estimate", "lower", "upper", "direct", "direct_se"),
+    *("unadjusted", "band_lower", "band_upper", "mc_se"),
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Request:
     repeat_steps: bool
     by: Any
     size: Any
+    total: bool = False
 
 
 class Prediction:
@@ -42,6 +48,7 @@ class Prediction:
         self.request, self.run = request, run
         self.predictor, self.grouping = _grouped(predictor, request)
         self.report = self.predictor.report
+        self.multiplier = self._multiplier() if request.total else None
         self.mspe_method, self.interval_method = self._methods()
         self.pipeline = Pipeline(self.predictor, request.steps, self.grouping, run)
         # What the MSPE and the bootstrap intervals describe.
@@ -50,6 +57,18 @@ class Prediction:
             self.judged = Pipeline(self.predictor, [], self.grouping, run)
             self.report.note("MSPE and intervals describe the estimates before the steps.")
         self.pivots: Floats | None = None
+
+    def _multiplier(self) -> Floats | None:
+        """What turns means and rates into totals and counts. None if they are that already."""
+        cells = self.predictor.cells
+        if cells.totals:
+            return None
+        _refuse_non_additive(
+            cells, "{} is no mean over units, so it has no total. Ask for it in a call of its own."
+        )
+        if self.grouping is None:
+            return self.predictor.sizes(self.request.size)[:, None]
+        return np.bincount(self.grouping.codes, self.grouping.size)[:, None]
 
     def _methods(self) -> tuple[str | None, str | None]:
         predictor, mspe, interval = self.predictor, self.request.mspe, self.request.interval
@@ -161,6 +180,9 @@ class Prediction:
                 )
         if self.grouping is None:
             values |= self._band() | self.report.columns
+        if self.multiplier is not None:
+            values |= {k: values[k] * self.multiplier for k in _IN_UNITS if k in values}
+            values["mspe"] = mspe * self.multiplier**2
         settings = self._settings()
         estimates = AreaEstimates._from_cells(
             areas, cells.columns, values, self.report.notes, settings
@@ -182,6 +204,7 @@ class Prediction:
                 share = combine(known * size) / combine(np.ones(known.shape) * size)
                 direct = combine(np.where(known, direct, 0)) / share
                 error = np.sqrt(combine(np.where(known, error, 0) ** 2, power=2)) / share
+            direct, error = self.predictor.group_direct(self.grouping) or (direct, error)
             in_sample = combine(in_sample.astype(float)) > 0
         return {"direct": direct, "direct_se": error, "in_sample": in_sample}
 
@@ -216,7 +239,9 @@ class Prediction:
             }
         for name, option in (("by", request.by), ("size", request.size)):
             if option is not None:
-                settings[name] = option if isinstance(option, str) else "given"
+                settings[name] = ", ".join(column_names(option) or ["given"])
+        if request.total:
+            settings["total"] = True
         resampled = self.mspe_method in _BOOTSTRAPS or self.interval_method in _PIVOT_INTERVALS
         if resampled:
             settings["reps"] = self.run.reps
@@ -227,18 +252,22 @@ class Prediction:
 
 def _grouped(predictor: Predictor, request: Request) -> tuple[Predictor, Grouping | None]:
     if request.by is None:
-        if request.size is not None:
-            raise ValueError("size= weights the areas within groups, so it needs by=.")
+        if request.size is not None and not request.total:
+            raise ValueError("size= gives the areas' populations, for by= or total=True.")
         return predictor, None
     # Steps act on areas, so the groups must then be built from the areas.
     if not request.steps and (own := predictor.grouped(request.by, request.size)) is not None:
         return own, None
-    cells = predictor.cells
-    additive = np.broadcast_to(cells.additive, cells.width)
-    if cells.columns is not None and not additive.all():
-        raise ValueError(
-            f"A group's {few(cells.columns[~additive])} is no mean of its areas' values. Ask for "
-            "it apart, with by= naming a census column, and without steps or size."
-        )
+    _refuse_non_additive(
+        predictor.cells,
+        "A group's {} is no mean of its areas' values. Ask for it apart, with by= naming a "
+        "census column, and without steps or size.",
+    )
     predictor.aggregated = True
     return predictor, predictor.grouping(request.by, request.size)
+
+
+def _refuse_non_additive(cells: Cells, message: str) -> None:
+    additive = np.broadcast_to(cells.additive, cells.width)
+    if cells.columns is not None and not additive.all():
+        raise ValueError(message.format(few(cells.columns[~additive])))

@@ -14,7 +14,17 @@ from scipy import sparse
 
 from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.bootstrap import Run
-from saemodels.base.columns import column, describe, empty_rows, is_missing, numeric, per_row
+from saemodels.base.columns import (
+    column,
+    column_names,
+    describe,
+    empty_rows,
+    has_column,
+    is_missing,
+    numeric,
+    per_row,
+)
+from saemodels.base.compound import expand_labels, part_names
 from saemodels.base.labels import locate_labels, match_labels, sorted_labels, unique_labels
 from saemodels.base.messages import few, warn
 
@@ -87,7 +97,8 @@ class Draws:
     """A block of replicates on the user's scale. The real data have no ``truth``.
 
     ``direct`` is NaN in unsampled areas, and in a replicate is unbiased for ``truth``.
-    Replicates without a ``direct_se`` take the real data's.
+    Replicates without a ``direct_se`` take the real data's. ``reweighted`` has the direct estimates
+    under each `Weighting` that was asked for, by name.
     """
 
     estimate: Floats
@@ -95,6 +106,21 @@ class Draws:
     direct: Floats | None = None
     direct_se: Floats | None = None
     working: WorkingScale | None = None
+    reweighted: Mapping[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """A way in which the survey estimates a group: as a weighted mean of its areas' estimates.
+
+    ``direct`` holds those, as (1, areas, columns), where they are not the usual ones. ``usual``
+    says that a user is likely to have weighted so.
+    """
+
+    name: str
+    by_area: Floats
+    usual: bool
+    direct: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -196,8 +222,33 @@ class Predictor:
         """A predictor of the groups themselves, where that beats aggregating the areas."""
         return None
 
+    def weightings(self) -> Iterator[Weighting]:
+        """How the survey may have estimated groups, the likeliest first."""
+        data = self.area_data
+        names = [] if data is None else [k for k, v in data.dtypes.items() if v.kind in "iuf"]
+        for name in sorted(names, key=lambda name: name != "sum_weights"):
+            if names.count(name) == 1:
+                weights = self.area_column(name).to_numpy(float, na_value=np.nan)
+                weights = np.where(self.cells.in_sample, weights, 0)
+                if (np.isfinite(weights) & (weights >= 0)).all():
+                    yield Weighting(f"the column {name!r}", weights, name == "sum_weights")
+
+    def reweight(self, weighting: Weighting) -> None:
+        """Have replicates hold their direct estimates under a weighting that has its own."""
+        raise NotImplementedError
+
+    def group_direct(self, grouping: Grouping) -> tuple[Floats, Floats] | None:
+        """Groups' direct estimates and standard errors, where the survey's records give them."""
+        return None
+
+    def has_column(self, name: str) -> bool:
+        """Whether ``by`` can name this column."""
+        return self.area_data is not None and has_column(self.area_data, name)
+
     def area_column(self, name: str) -> pd.Series:
         """A named column, in the order of the areas."""
+        if name in part_names(areas := self.cells.areas) and not self.has_column(name):
+            return expand_labels(areas).get_level_values(name).to_series(index=areas)
         if self.area_data is None:
             raise ValueError(
                 f"There are no area data here in which to find {name!r}. "
@@ -208,10 +259,11 @@ class Predictor:
     def area_values(self, option: Any, name: str) -> pd.Series:
         """One value for each area, from a column name, a Series by area, an array or a number."""
         areas = self.cells.areas
-        if isinstance(option, str):
-            return self.area_column(option).set_axis(areas)
+        if names := column_names(option, pd.DataFrame(index=areas)):
+            parts = pd.DataFrame({key: self.area_column(key).array for key in names}, areas)
+            return column(parts, names, "the area data")
         if isinstance(option, Mapping):
-            option = pd.Series(option).rename_axis(areas.name)
+            option = pd.Series(option).rename_axis(part_names(areas))
         if not isinstance(option, pd.Series):
             return per_row(option, pd.DataFrame(index=areas), name, "the list of areas")
         if (in_rows := self.by_rows(option, name)) is not None:
@@ -240,11 +292,15 @@ class Predictor:
                 )
         return values.set_axis(areas)
 
+    def means_all(self, by: Any) -> bool:
+        """Whether ``by`` asks for the whole country. A column of that name comes first."""
+        return isinstance(by, str) and by.casefold() == "all" and not self.has_column(by)
+
     def grouping(self, by: Any, size: Any) -> Grouping:
-        """Group the areas. ``by=None`` makes one group of all."""
+        """Group the areas. ``by=None`` or "all" makes one group of all."""
         areas = self.cells.areas
         codes: Ints
-        if by is None:
+        if by is None or self.means_all(by):
             codes, labels = np.zeros(len(areas), dtype=np.intp), pd.Index(["all"], name="group")
         else:
             groups = self.area_values(by, "by")
@@ -255,7 +311,7 @@ class Predictor:
                 )
             codes, labels = sorted_labels(groups, describe(by, "by"))
             labels = labels.rename("group" if labels.name is None else labels.name)
-        sizes = self._sizes(size)
+        sizes = self.sizes(size)
         totals = np.bincount(codes, sizes)
         if not totals.all():
             raise ValueError(f"size is 0 for all areas of {few(labels[totals == 0])}. Correct it.")
@@ -263,12 +319,13 @@ class Predictor:
         weights = sparse.csr_array((shares, (codes, np.arange(len(areas)))))
         return Grouping(labels, codes, sizes, weights)
 
-    def _sizes(self, size: Any) -> Floats:
+    def sizes(self, size: Any) -> Floats:
+        """The areas' populations."""
         if size is None:
             if self.cells.size is None:
                 raise ValueError(
-                    "Combining areas needs their population sizes. Pass size=, as a column of "
-                    "the area data or a Series by area; size=1 weights the areas equally."
+                    "Groups and totals need the areas' population sizes. Pass size=, as a column "
+                    "of the area data or a Series by area; size=1 weights the areas equally."
                 )
             return self.cells.size
         sizes = numeric(self.area_values(size, "size"), describe(size, "size"))

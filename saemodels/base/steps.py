@@ -11,7 +11,7 @@ from saemodels.base.columns import numeric
 from saemodels.base.labels import match_labels, unique_labels
 from saemodels.base.messages import few
 from saemodels.base.options import check_positive
-from saemodels.base.predictor import Draws, Predictor
+from saemodels.base.predictor import Draws, Predictor, Weighting
 
 
 class StepContext:
@@ -92,6 +92,13 @@ class StepContext:
             return self.direct - reach, self.direct + reach
         ends = [scale.inverse(scale.direct + sign * k * scale.direct_se) for sign in (-1, 1)]
         return np.minimum(*ends)[..., self._position], np.maximum(*ends)[..., self._position]
+
+    def _direct_under(self, weighting: Weighting) -> Floats:
+        if weighting.direct is None:
+            return self.direct
+        real = self.truth is None
+        found = weighting.direct if real else self._draws.reweighted[weighting.name]
+        return found[..., self._position]
 
     def _select(self, table: Any, what: str) -> Any:
         """This indicator's part of a table, or None if the table has none."""

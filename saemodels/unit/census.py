@@ -8,10 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saemodels.base.arrays import Floats, Ints
+from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.columns import column, numeric
-from saemodels.base.labels import factorize_labels, label_order, locate_labels
-from saemodels.base.messages import few
+from saemodels.base.labels import (
+    factorize_labels,
+    label_order,
+    locate_labels,
+    match_labels,
+    plain_index,
+)
+from saemodels.base.messages import DataWarning, count, few, warn
+from saemodels.base.where import read_where, where_columns
 from saemodels.census.sources import CENSUS, Source
 from saemodels.unit.layout import Layout, area_numbers
 from saemodels.unit.linking import Linker
@@ -35,7 +42,10 @@ class Numbering:
     def __call__(self, values: pd.Series, what: str) -> Ints:
         where = f"Column {self.name!r} of {what}"
         codes, found = pd.factorize(values)
-        if found.dtype not in (np.dtype("int64"), np.dtype("float64")):
+        if found.dtype.kind == "f":
+            # Only the column's own type tells how many digits its codes have kept.
+            found = factorize_labels(found, where)[1]
+        elif found.dtype != np.dtype("int64"):
             found = pd.Index(found.tolist(), tupleize_cols=False)
         places = self._seen.get_indexer(found)
         if (places < 0).any():
@@ -72,12 +82,13 @@ def complete_column(frame: pd.DataFrame, name: Any, what: str, weights: bool = F
 
 @dataclass(frozen=True)
 class Reading:
-    """What to read beside the covariates. ``by`` is a column's name, or a Series by area."""
+    """What to read beside the covariates. ``by`` names columns, or is a Series by area."""
 
     by: Any = None
     weights: str | None = None
     columns: Sequence[str] = ()
     check: Callable[[dict[str, Floats], str], None] | None = None
+    where: str | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +96,8 @@ class Census:
     """A census's rows by domain.
 
     The store numbers domains and areas as they first appeared. ``domains`` and ``areas`` turn
-    those numbers into the layout's, and ``rows`` counts by the store's numbers.
+    those numbers into the layout's, and ``rows`` counts by the store's numbers. ``empty`` lists
+    the areas that have no unit in the subpopulation.
     """
 
     layout: Layout
@@ -93,6 +105,7 @@ class Census:
     domains: Ints
     areas: Ints
     rows: Ints
+    empty: pd.Index
 
 
 class _Scan:
@@ -100,7 +113,9 @@ class _Scan:
         self.model, self.reading, self.keep = model, reading, keep
         self.areas = Numbering(model.area_name)
         name = getattr(reading.by, "name", reading.by)
-        self.domains = self.areas if reading.by is None else Numbering(name or "group")
+        self.domains = Numbering(model.area_name if reading.by is None else name or "group")
+        if reading.by is None and reading.where is None:
+            self.domains = self.areas
         self.store = Store(FIXED_COLUMNS + len(reading.columns) + len(model.exog_names))
         self.keys: list[Ints] = []
         self.sums: list[Floats] = []
@@ -108,16 +123,28 @@ class _Scan:
 
     def _domains(self, frame: pd.DataFrame, area: Ints, what: str) -> Ints:
         by = self.reading.by
-        if by is None:
+        if self.domains is self.areas:
             return area
-        if isinstance(by, str):
+        if isinstance(by, str | tuple):
             return self.domains(column(frame, by, what), what)
-        groups = by.iloc[locate_labels(self.areas.labels, by.index, what, "by")]
+        area, present = pd.factorize(area)
+        groups = self.areas.labels[present].to_series()
+        if by is not None:
+            groups = by.iloc[locate_labels(groups.index, by.index, what, "by")]
         return self.domains(groups, "by")[area]
 
-    def add(self, frame: pd.DataFrame, exog: Floats, area: Ints, link: Any, what: str) -> None:
+    def add(
+        self, frame: pd.DataFrame, exog: Floats | None, area: Ints, link: Any, what: str
+    ) -> None:
         """Take in rows. ``link`` is each one's row of the survey or -1, or None for no links."""
         reading = self.reading
+        if reading.where is not None:
+            inside = read_where(reading.where, frame, what)
+            if not inside.any():
+                return
+            frame, area = frame[inside], area[inside]
+            exog, link = (None if x is None else x[inside] for x in (exog, link))
+        exog = self.model.design.matrix(frame, what) if exog is None else exog
         domain = self._domains(frame, area, what)
         weights = None
         if reading.weights is not None:
@@ -164,24 +191,37 @@ class _Scan:
         self.keys, self.sums = [keys], [sums]
         return keys, sums
 
-    def add_survey(self, areas: Ints) -> None:
-        """Add the sampled units to a census that holds only the others."""
-        model = self.model
-        area = pd.Index(areas).get_indexer(model.area_codes)
-        rows = np.flatnonzero(area >= 0)
-        if len(rows):
-            self.add(model.survey.iloc[rows], model.exog[rows], area[rows], rows, "the survey")
+    def add_survey(self, own: Layout | None, announce: bool) -> None:
+        """Add all of the survey's units to a census that holds only the others."""
+        model, beside = self.model, self.model._beside
+        labels = plain_index(model.areas.append(beside.areas).unique(), model.area_name)
+        found = match_labels(labels, self.areas.labels, "the survey", CENSUS)
+        whole = _enumerated(labels, found < 0, own, announce)
+        if whole.any():
+            found[whole] = self.areas(labels[whole].to_series(), "the survey")
+        area = found[np.append(model.area_codes, labels.get_indexer(beside.areas))]
+        fitted, known, unknown = np.split(area, [model.nobs, model.nobs + beside.known])
+        links = np.arange(model.nobs + beside.known)
+        for frame, exog, own_area, link in (
+            (model.survey, model.exog, fitted, links[: model.nobs]),
+            (beside.frame[: beside.known], beside.exog[: beside.known], known, links[model.nobs :]),
+            (beside.frame[beside.known :], beside.exog[beside.known :], unknown, 0 * unknown - 1),
+        ):
+            if len(rows := np.flatnonzero(own_area >= 0)):
+                self.add(frame.iloc[rows], exog[rows], own_area[rows], link[rows], "the survey")
 
     def finish(self, areas: Ints) -> Census:
         labels, domains = self.domains.sorted()
         keys, sums = self._merge()
         first_seen, area = np.divmod(keys, _AREAS_AT_MOST)
+        empty = self.areas.labels.delete(np.unique(area))
         domain, area = domains[first_seen], areas[area]
         order = np.lexsort((area, domain))
         known = np.concatenate(self.observed)
         link, linked_domain = known[:, 0].astype(int), domains[known[:, 1].astype(int)]
         observed = sparse.csr_array(
-            (known[:, 3], (linked_domain, link)), (len(labels), self.model.nobs)
+            (known[:, 3], (linked_domain, link)),
+            (len(labels), self.model.nobs + self.model._beside.known),
         )
         size = np.bincount(domain, sums[:, 1]) + observed.sum(axis=1)
         if not size.all():
@@ -191,7 +231,28 @@ class _Scan:
             )
         parts = (domain[order], area[order], sums[order, 1], sums[order, 2], sums[order, 3:])
         rows = np.bincount(first_seen, sums[:, 0]).astype(int)
-        return Census(Layout(labels, *parts, observed, size), self.store, domains, areas, rows)
+        layout = Layout(labels, *parts, observed, size)
+        return Census(layout, self.store, domains, areas, rows, empty)
+
+
+def _enumerated(labels: pd.Index, absent: Bools, own: Layout | None, announce: bool) -> Bools:
+    """The survey's areas that a census of the other units lacks because all were sampled.
+
+    A census that lacks most areas is of a part of the country, and says nothing of the rest.
+    """
+    if 2 * absent.sum() > len(absent):
+        return np.zeros(len(absent), dtype=bool)
+    if own is not None:
+        rest = np.bincount(own.domain, own.weight)
+        absent = absent & labels.isin(own.labels[rest < own.size / 2])
+    if announce and absent.any():
+        warn(
+            f"The census has no other unit in {count(absent.sum(), 'area')}: "
+            f"{few(labels[absent])}. The survey is taken to hold all units there, so they have no "
+            "error. If the census merely lacks them, add their other units to it.",
+            DataWarning,
+        )
+    return absent
 
 
 def read_census(
@@ -203,36 +264,59 @@ def read_census(
     scan = _Scan(model, reading, keep)
     linker = None if model.unit_id is None else Linker(model.unit_id, model.survey)
     named = [model.area_name, reading.weights, model.unit_id, *reading.columns]
-    named += [reading.by] if isinstance(reading.by, str) else []
-    names = [*(name for name in named if name is not None), *model.design.variables]
+    named += [reading.by] if isinstance(reading.by, str | tuple) else []
+    named += where_columns(reading.where, source.columns)
+    names = [*_parts(named), *model.design.variables]
+    links = [np.empty((2, 0), dtype=int)]
     for frame in source.pieces(names, PIECE_VALUES // scan.store.width):
         area = scan.areas(column(frame, model.area_name, CENSUS), CENSUS)
         link = None if linker is None else linker(frame)
-        scan.add(frame, model.design.matrix(frame, CENSUS), area, link, CENSUS)
-    if not scan.keys:
+        links += [] if link is None else [np.array([link[link >= 0], area[link >= 0]])]
+        scan.add(frame, None, area, link, CENSUS)
+    if not len(scan.areas.labels):
         raise ValueError("The census has no rows. Check that it was read as meant.")
+    if model.excludes_sample:
+        model._check_saved_columns(_parts(named))
+        scan.add_survey(None if source is model.population else model._layout, announce)
+    if not scan.keys:
+        raise ValueError(f"No unit of the census meets where={reading.where!r}. Check it.")
     labels, places = scan.areas.sorted()
     areas = area_numbers(labels, model.areas, CENSUS, announce)[places]
     if linker is not None:
-        known = np.concatenate(scan.observed).astype(int)
-        linker.check(known[:, 0], areas[known[:, 2]], model.area_codes, areas, announce)
-    elif model.excludes_sample:
-        scan.add_survey(areas)
+        rows, area = np.hstack(links)
+        linker.check(rows, areas[area], model.area_codes, areas, announce)
     return scan.finish(areas)
+
+
+def _parts(names: Sequence[Any]) -> list[Any]:
+    several = (name if isinstance(name, tuple) else [name] for name in names if name is not None)
+    return [part for parts in several for part in parts]
 
 
 def area_column(model: "NestedErrorEBP", source: Source, name: str, labels: pd.Index) -> pd.Series:
     """A census column that has one value in each area, in the order of ``labels``."""
     areas, values = Numbering(model.area_name), Numbering(name)
-    pairs = []
-    for frame in source.pieces([model.area_name, name], PIECE_VALUES // 8):
-        area, value = (each(column(frame, each.name, CENSUS), CENSUS) for each in (areas, values))
-        pairs.append(pd.unique(area * _AREAS_AT_MOST + value))
-    area, value = np.divmod(np.unique(np.concatenate(pairs)), _AREAS_AT_MOST)
+
+    def pairs(frame: pd.DataFrame, what: str) -> Ints:
+        area, value = (each(column(frame, each.name, what), what) for each in (areas, values))
+        return pd.unique(area * _AREAS_AT_MOST + value)
+
+    pieces = source.pieces(_parts([model.area_name, name]), PIECE_VALUES // 8)
+    found = [pairs(frame, CENSUS) for frame in pieces]
+    if (absent := match_labels(labels, areas.labels, "the areas", CENSUS) < 0).any():
+        # Only the survey knows the areas that it enumerated.
+        model._check_saved_columns([name])
+        enumerated = match_labels(model.areas, labels[absent], "the survey", CENSUS) >= 0
+        rows = enumerated[model.area_codes]
+        frame = model.survey[rows].copy()
+        frame[model.area_name] = model.areas[model.area_codes[rows]]
+        found.append(pairs(frame, "the survey"))
+    area, value = np.divmod(np.unique(np.concatenate(found)), _AREAS_AT_MOST)
     if len(area) > len(areas.labels):
         raise ValueError(
             f"Column {name!r} of the census varies within the areas "
             f"{few(areas.labels[np.bincount(area) > 1])}, where one value for each area is needed. "
             "Pass a Series by area."
         )
-    return pd.Series(values.labels[value[label_order(areas.labels)]], labels, name=name)
+    own = value[locate_labels(labels, areas.labels, "the areas", CENSUS)]
+    return pd.Series(values.labels[own], labels, name=name)

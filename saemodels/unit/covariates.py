@@ -67,7 +67,7 @@ def compare_covariates(model: "NestedErrorEBP", levels: bool = True) -> pd.DataF
     sizes = (layout.size if layout.counted else totals) * (totals > 0)
     shares = weights * (sizes / sizes.sum())[domain] / totals[domain]
     means = Means.of(layout, len(model.areas))
-    values, population = model.exog[rows], means.exog + means.observed @ model.exog
+    values, population = model.exog[rows], means.exog + means.observed @ model._known_exog
     names = model.exog_names
     if levels:
         names, combinations = _with_levels(model)

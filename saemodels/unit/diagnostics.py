@@ -95,7 +95,7 @@ def unit_diagnostics(results: "NestedErrorResults") -> Diagnostics:
     }
     return Diagnostics(
         observations,
-        pd.Series(parts.effects, model.areas),
+        results.effects_standardized,
         pd.DataFrame(model.exog, columns=model.exog_names),
         rsquared=rsquared,
         brown=brown,

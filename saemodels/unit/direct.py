@@ -1,12 +1,12 @@
 """The direct estimates that stand beside a unit-level model's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import column
+from saemodels.base.columns import column, has_column
 from saemodels.base.labels import factorize_labels, match_labels
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.layout import Layout
@@ -42,6 +42,14 @@ class Direct:
                 found[:, self.domain[rows[0]]] = np.reshape(estimates, (len(values), -1))
         return found
 
+    def weighted(self, weights: Floats) -> "Direct":
+        """The same with other weights, one for each row of the survey."""
+        return replace(self, units=replace(self.units, weights=weights[self.rows]))
+
+    def grouped(self, codes: Ints) -> "Direct":
+        """The same for groups of the domains."""
+        return replace(self, domain=codes[self.domain], count=int(codes.max()) + 1)
+
     def _domains(self) -> list[Ints]:
         order = np.argsort(self.domain, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.domain[order])) + 1)
@@ -72,12 +80,22 @@ class Direct:
         return found / np.where(several, totals, np.nan)[:, None]
 
 
+@dataclass(frozen=True)
+class SeveralDirect:
+    """Direct estimators side by side, along the last axis."""
+
+    estimators: list[Direct]
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.concatenate([estimator(values) for estimator in self.estimators], axis=-1)
+
+
 def survey_domains(model: "NestedErrorEBP", layout: Layout, by: object) -> Ints | None:
     """Each survey row's domain or -1; None if the survey cannot tell."""
     domain = layout.domain_of_areas(len(model.areas))[model.area_codes]
     if not (domain == -2).any():
         return domain
-    if not (isinstance(by, str) and by in model.survey.columns):
+    if not (isinstance(by, str | tuple) and has_column(model.survey, by)):
         return None
     codes, labels = factorize_labels(column(model.survey, by, "the survey"), f"The survey's {by!r}")
     found = match_labels(labels, layout.labels, f"{by!r} in the survey", "the census")

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from saemodels.base.arrays import Floats, Ints
 from saemodels.base.columns import describe, numeric
+from saemodels.base.compound import part_names
 from saemodels.base.design import check_rank
 from saemodels.base.intake import Rows
 from saemodels.base.labels import sorted_labels
@@ -26,6 +27,8 @@ from saemodels.unit.transforms import BoxCox, is_free
 
 if TYPE_CHECKING:
     from saemodels.unit.model import NestedErrorEBP
+
+_LEAST_IN_GROUP = 5
 
 
 def read_areas(rows: Rows) -> tuple[Ints, pd.Index]:
@@ -161,14 +164,34 @@ def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
 
 
 def saved_tables(model: "NestedErrorEBP", remove_data: bool) -> dict[str, Any]:
-    """No census; and of the survey's unused columns only numbers, which may be lines or weights."""
+    """No census. Of the survey's unused columns, only possible lines, weights and groups."""
     state: dict[str, Any] = {"population": None, "layout": model._layout}
     if model.survey is not None and not remove_data:
-        used = {*model.design.variables, model.area_name, model.unit_id, *model.survey_columns}
-        kept = [k in used or dtype.kind in "iufb" for k, dtype in model.survey.dtypes.items()]
+        area = part_names(model.areas)
+        used = {*model.design.variables, *area, model.unit_id, *model.survey_columns}
+        shared = model.survey.columns if model.population is None else model.population.columns
+        kept = np.array(
+            [
+                name in used or values.dtype.kind in "iufb" or (name in shared and _groups(values))
+                for name, values in model.survey.items()
+            ],
+            dtype=bool,
+        )
         state["survey"] = model.survey.loc[:, kept]
+        state["unsaved_columns"] = [*model.unsaved_columns, *model.survey.columns[~kept]]
+        if model.beside is not None and len(frame := model.beside.frame):
+            frame = frame.loc[:, frame.columns.isin(model.survey.columns[kept])]
+            state["beside"] = dataclasses.replace(model.beside, frame=frame)
     elif model._layout is not None:
         nobody = sparse.csr_array(model._layout.observed.shape)
         state["layout"] = dataclasses.replace(model._layout, observed=nobody)
         state["dropped"] = model.dropped[:0]
     return state
+
+
+def _groups(values: pd.Series) -> bool:
+    """Whether a column puts units in groups, rather than telling them apart."""
+    try:
+        return _LEAST_IN_GROUP * values.nunique() <= len(values)
+    except TypeError:
+        return False

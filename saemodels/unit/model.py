@@ -1,6 +1,7 @@
 """The nested error model and its hooks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -10,13 +11,14 @@ import pandas as pd
 from saemodels.base.arrays import Floats
 from saemodels.base.design import ArrayDesign, Design
 from saemodels.base.intake import RowRules, redesign
-from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, warn
+from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, few, warn
 from saemodels.base.model import RegressionModel, source_notes
 from saemodels.base.options import check_positive
 from saemodels.base.records import saveable
 from saemodels.census.sources import read_source
 from saemodels.unit import covariates, intake
 from saemodels.unit.batch import Batch
+from saemodels.unit.beside import NOBODY, Beside, read_beside
 from saemodels.unit.census import Census, Reading, complete_column, read_census
 from saemodels.unit.evaluation import Indicators
 from saemodels.unit.indicators import SHORTHANDS, Indicator
@@ -44,9 +46,10 @@ class NestedErrorEBP(RegressionModel):
     data : DataFrame, optional
         The survey, by keyword.
     area : str, Series or array_like
-        Each unit's area. The population has a column of the same name ("area" for an array).
+        Each unit's area; a list names several columns that make one label. The population has
+        columns of the same names ("area" for an array).
     population : DataFrame, path or Dask DataFrame, optional
-        The census, one row for each unit. A path is a Parquet file or folder, read in pieces.
+        The census, one row for each unit. A path is a file or a folder, read in pieces.
     population_means : DataFrame, optional
         Instead, the covariates' means by area, which give the untransformed mean alone.
     size : str or Series, optional
@@ -99,7 +102,12 @@ class NestedErrorEBP(RegressionModel):
         "area_codes",
         "weights",
         "survey",
+        "beside",
     )
+
+    beside: Beside | None = None
+    #: The survey's columns that a saved file left out.
+    unsaved_columns: Sequence[Any] = ()
 
     linear_columns: list[covariates.Recipe]
 
@@ -145,6 +153,9 @@ class NestedErrorEBP(RegressionModel):
             transform, self.endog, f"The response {self.endog_names}", self.survey.index
         )
         self.unit_id, self.excludes_sample, self.size = unit_id, bool(excludes_sample), size
+        if excludes_sample:
+            plain = np.shape(self.observed) == self.endog.shape and self.unit_size is None
+            self.beside = read_beside(rows, self.areas, plain)
         self.population = None if population is None else read_source(population)
         self.population_means = population_means
         intake.check_population_options(self)
@@ -398,6 +409,27 @@ class NestedErrorEBP(RegressionModel):
         if self.endog is None:
             raise ValueError(f"{what} needs the survey, which was left out by remove_data=True.")
 
+    def _check_saved_columns(self, names: Sequence[Any]) -> None:
+        if lost := [name for name in names if name in self.unsaved_columns]:
+            raise ValueError(
+                f"This needs the survey's {few(lost)}, which saving left out: a file keeps no text "
+                "that could name a person. Fit the model again on the survey."
+            )
+
+    @property
+    def _beside(self) -> Beside:
+        return self.beside or NOBODY
+
+    def _with_beside(self, values: Floats) -> Floats:
+        """Blocks of surveys, followed by the known values of the rows outside the fit."""
+        known = self._beside.values
+        return np.hstack([values, np.tile(known, (len(values), 1))]) if len(known) else values
+
+    @property
+    def _known_exog(self) -> Floats:
+        known = self._beside.known
+        return np.vstack([self.exog, self._beside.exog[:known]]) if known else self.exog
+
     @cached_property
     def _units(self) -> Units:
         columns = {k: complete_column(self.survey, k, "the survey") for k in self.survey_columns}
@@ -434,6 +466,10 @@ class NestedErrorEBP(RegressionModel):
         copy = self._replace(
             formula=formula, design=design, exog=exog, exog_names=names, notes=notes
         )
+        if (beside := self.beside) is not None and len(beside.frame):
+            rows = np.tile(exog.mean(axis=0), (len(beside.frame), 1))
+            rows[beside.known :] = design.matrix(beside.frame[beside.known :], "the survey")
+            copy.beside = replace(beside, exog=rows)
         intake.read_population(copy, announce=False)
         return copy
 

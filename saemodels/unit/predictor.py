@@ -11,15 +11,16 @@ import pandas as pd
 
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
-from saemodels.base.columns import has_column
-from saemodels.base.messages import few
-from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
+from saemodels.base.columns import column_names, has_column, numeric
+from saemodels.base.messages import count, few
+from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, Weighting, WorkingScale
 from saemodels.base.transforms import Identity
+from saemodels.base.where import read_where, where_columns
 from saemodels.census.sources import Source
 from saemodels.unit import census as censuses
 from saemodels.unit.census import Census, Reading, complete_column, read_census
 from saemodels.unit.census_pass import Job, Surveys, census_pass
-from saemodels.unit.direct import Direct, survey_domains
+from saemodels.unit.direct import Direct, SeveralDirect, survey_domains
 from saemodels.unit.evaluation import Indicators, read_indicators
 from saemodels.unit.indicators import SHORTHANDS, Entropy
 from saemodels.unit.layout import Layout, read_means
@@ -52,6 +53,7 @@ class Request:
     draws: int
     estimator: str
     bootstrap: str
+    where: str | None = None
     by: Any = None
 
 
@@ -75,6 +77,8 @@ class UnitPredictor(Predictor):
         self.area_data = self.model.population_means
         self._columns = list(dict.fromkeys([*self.indicators.columns, *self.model.census_columns]))
         self._point: Draws | None = None
+        self._weightings: dict[str, Direct] = {}
+        self._reweighted: list[str] = []
         if not own and np.isfinite(self.fit.sigma2_e) and self.model.endog is not None:
             self.default_bootstrap = "bootstrap-corrected"
         self._describe()
@@ -93,6 +97,8 @@ class UnitPredictor(Predictor):
                 self.report.note(f"{member.names[0]} leaves out values of 0 or less.")
         if request.weights is not None:
             settings["population_weights"] = request.weights
+        if request.where is not None:
+            settings["where"] = request.where
         if self.random:
             settings["draws"] = request.draws
 
@@ -136,15 +142,29 @@ class UnitPredictor(Predictor):
     @cached_property
     def _median(self) -> float:
         self.model._need_survey("A share of the median")
-        median = read_indicators("median").evaluate(self.model.endog, self._survey_weights())
+        weights = self._survey_weights()
+        if not weights.all():
+            weights = self.model._units.weights
+            self.report.note(
+                f"{self.request.weights!r} is 0 in some rows, so it picks out a subpopulation. The "
+                "line comes from the median of all the survey's rows, by the survey's own weights."
+            )
+        median = read_indicators("median").evaluate(self.model.endog, weights)
         return float(median[0])
 
     def _read(self, keep: bool) -> Census:
         request = self.request
         if request.source is None:
             raise ValueError(self.results._no_census())
-        reading = Reading(request.by, request.weights, self._columns, self.indicators.check_lines)
-        return read_census(self.model, request.source, reading, keep=keep)
+        check = self.indicators.check_lines
+        reading = Reading(request.by, request.weights, self._columns, check, request.where)
+        census = read_census(self.model, request.source, reading, keep=keep)
+        if len(census.empty) and request.by is None:
+            self.report.note(
+                f"No unit meets where in {count(len(census.empty), 'area')}, which get no "
+                f"estimate: {few(census.empty)}."
+            )
+        return census
 
     @cached_property
     def _census(self) -> Census:
@@ -161,7 +181,7 @@ class UnitPredictor(Predictor):
 
     @property
     def _as_read(self) -> bool:
-        return self.request.weights is None and self.request.by is None
+        return all(x is None for x in (self.request.weights, self.request.by, self.request.where))
 
     @cached_property
     def layout(self) -> Layout:
@@ -185,6 +205,10 @@ class UnitPredictor(Predictor):
     def cells(self) -> Cells:  # type: ignore[override]
         return self.results._cells(self.layout, self.indicators)
 
+    def has_column(self, name: str) -> bool:
+        source = self.request.source
+        return super().has_column(name) if source is None else name in source.columns
+
     def area_column(self, name: str) -> pd.Series:
         if self.request.source is None:
             if self.area_data is None:
@@ -198,7 +222,10 @@ class UnitPredictor(Predictor):
             return None
         frame = getattr(source, "frame", None)
         in_rows = isinstance(frame, pd.DataFrame) and isinstance(by, pd.Series)
-        if isinstance(by, str) or (in_rows and by.index.equals(frame.index)):  # type: ignore[union-attr]
+        names = None if self.means_all(by) else column_names(by)
+        if names and (len(names) == 1 or self.has_column(names[0])):
+            by = names[0] if len(names) == 1 else tuple(names)
+        elif in_rows and by.index.equals(frame.index):  # type: ignore[union-attr]
             source, by = source.with_column("by", by)
         elif self.indicators.each("additive").all():
             return None
@@ -214,6 +241,7 @@ class UnitPredictor(Predictor):
             return None
         domain = survey_domains(model, self.layout, request.by)
         needed = [name for name in (request.weights, *self.indicators.columns) if name is not None]
+        needed += where_columns(request.where, request.source.columns if request.source else ())
         absent = [name for name in needed if not has_column(model.survey, name)]
         if absent or domain is None:
             self.report.note(
@@ -222,11 +250,46 @@ class UnitPredictor(Predictor):
             return None
         lines = {k: complete_column(model.survey, k, "the survey") for k in self.indicators.columns}
         self.indicators.check_lines(lines, "the survey")
-        rows, units = np.flatnonzero(domain >= 0), model._units
+        inside = read_where(request.where, model.survey, "the survey")
+        rows, units = np.flatnonzero((domain >= 0) & inside), model._units
         units = Units(units.exog, units.area, self._survey_weights(), {**units.columns, **lines})
         hook = model._for_workers if model._changed("evaluate") else None
-        count = len(self.layout.labels)
-        return Direct(self.indicators, rows, domain[rows], count, units._take(rows), hook)
+        domains = len(self.layout.labels)
+        return Direct(self.indicators, rows, domain[rows], domains, units._take(rows), hook)
+
+    def weightings(self) -> Iterator[Weighting]:
+        model, direct = self.model, self._direct
+        if direct is None:
+            return
+        usual = self._survey_weights()
+        own = "the survey's weights" if model.weighted else "the sample's sizes"
+        options = {own: usual}
+        for name, values in model.survey.items():
+            if values.dtype.kind in "iuf" and (values.to_numpy(float, na_value=0) > 0).all():
+                weights = numeric(values, f"Column {name!r}")
+                options[f"the column {name!r}"] = usual / model.weights * weights
+        for name, weights in options.items():
+            self._weightings[name] = other = direct.weighted(weights)
+            totals = np.bincount(other.domain, other.units.weights, other.count)
+            estimates = None if name == own else other(model.observed[None])
+            yield Weighting(name, totals, name == own, estimates)
+
+    def reweight(self, weighting: Weighting) -> None:
+        self._reweighted = list(dict.fromkeys([*self._reweighted, weighting.name]))
+
+    def group_direct(self, grouping: Grouping) -> tuple[Floats, Floats] | None:
+        if self._direct is None:
+            return None
+        direct, values = self._direct.grouped(grouping.codes), self.model.observed
+        return direct(values[None])[0], direct.errors(values)
+
+    def _draws(self, estimate: Floats, truth: Floats, direct: Any, fits: Fits | None) -> Draws:
+        count = 1 + len(self._reweighted)
+        direct, *others = [None] if direct is None else np.split(direct, count, axis=-1)
+        reweighted = dict(zip(self._reweighted, others, strict=False))
+        return Draws(
+            estimate, truth, direct, None, self._working(estimate, truth, fits), reweighted
+        )
 
     def _job(self, run: Run, error_table: Floats | None = None) -> Job:
         model = self.model._for_workers if self.hooked else None
@@ -236,18 +299,23 @@ class UnitPredictor(Predictor):
     def _linear_estimate(self, fits: Fits, observed: Floats | None) -> Floats:
         if self.conditional:
             return self.means.predict(fits, observed)[..., None]
-        return self.means.synthetic(fits, self.model.exog)[..., None]
+        return self.means.synthetic(fits, self.model._known_exog)[..., None]
 
     def point(self, run: Run) -> Draws:
         if self._point is None:
             self._check_population()
             self._point = self._predict(run)
+            default = (
+                self.results._indicators(None, None).members == self.request.indicators.members
+            )
+            if default and self._as_built and self.conditional and not self.random:
+                self.results._last_default = dataclasses.replace(self._point, working=None)
         return self._point
 
     def _predict(self, run: Run) -> Draws:
         model, rows = self.model, self.means.rows
         fits = None if model._changed("predict_area") else Fits.stack([self.fit])
-        values = model.observed[None, rows] if len(rows) else None
+        values = model._with_beside(model.observed[None])[:, rows] if len(rows) else None
         if self.linear and fits is not None:
             estimate = self._linear_estimate(fits, values)
         else:
@@ -316,7 +384,10 @@ class UnitPredictor(Predictor):
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
         model, fit, means = self.model, self._judged, self.means
         tables, areas = self._tables(), means.shares.shape[1]
-        estimator = self._direct if direct else None
+        estimator = None
+        if direct and self._direct is not None:
+            others = [self._weightings[name] for name in self._reweighted]
+            estimator = SeveralDirect([self._direct, *others])
         blocks = Bootstrap(
             model._for_workers,
             fit,
@@ -341,8 +412,7 @@ class UnitPredictor(Predictor):
         sd = np.sqrt(self.fit.sigma2_e * self.means.noise)
         truth = truth + sd * run.stream(_NOISE_STREAM, number).standard_normal(truth.shape)
         estimate, truth = self._linear_estimate(block.fits, block.values), truth[..., None]
-        working = self._working(estimate, truth, block.fits)
-        return Draws(estimate, truth, block.direct, working=working)
+        return self._draws(estimate, truth, block.direct, block.fits)
 
     def _joined(self, blocks: list[Any]) -> tuple[Surveys, Floats | None]:
         effects, values, direct = (
@@ -361,9 +431,8 @@ class UnitPredictor(Predictor):
         for start in range(0, len(estimate), step):
             block = slice(start, start + step)
             fits = None if surveys.fits is None else surveys.fits[block]
-            working = self._working(estimate[block], truth[block], fits)
             own = None if direct is None else direct[block]
-            yield Draws(estimate[block], truth[block], own, working=working)
+            yield self._draws(estimate[block], truth[block], own, fits)
 
     def why_not(self, method: str) -> str | None:
         model, reason = self.model, None

@@ -1,5 +1,6 @@
 """A fitted nested error model."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import pandas as pd
 
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
+from saemodels.base.compound import expand_labels
 from saemodels.base.diagnostics import Diagnostics
-from saemodels.base.options import check_count, choose
+from saemodels.base.messages import warn
+from saemodels.base.options import check_repeats, choose
 from saemodels.base.predictor import Cells, Draws, Predictor
 from saemodels.base.records import saveable
 from saemodels.base.results import RegressionResults
@@ -35,12 +38,14 @@ class NestedErrorResults(RegressionResults):
 
     ``indicators`` : str, Indicator, function, or a list or mapping of them
         "mean", "headcount", "poverty_gap", "poverty_severity", "gini", "quintile_share",
-        "median", "quantile_10" (at any level), "theil" or "mean_log_deviation". The default is
-        the mean, and with a poverty line also the headcount and the gap.
+        "median", "quantile_10" (at any level), "theil", "mean_log_deviation", "atkinson" or
+        "p90_p10". The default is the mean, and with a poverty line also the headcount and the gap.
     ``poverty_line`` : float, str or ShareOfMedian
         A string names a column of the census and the survey.
     ``population_weights`` : str
         A column such as household size, by which the indicators count people.
+    ``where`` : str or Series
+        A subpopulation: a column of the census, or an expression such as ``"age < 18"``.
     ``draws`` : int, default 50
         Simulated censuses, for indicators that have no exact form.
     ``estimator`` : {"eb", "ell"}, default "eb"
@@ -110,6 +115,7 @@ class NestedErrorResults(RegressionResults):
         indicators: Any = None,
         poverty_line: Any = None,
         population_weights: Any = None,
+        where: Any = None,
         draws: int = 50,
         estimator: str = "eb",
         bootstrap: str = "parametric",
@@ -133,7 +139,11 @@ class NestedErrorResults(RegressionResults):
             source, population_weights = source.with_column(
                 "population_weights", population_weights
             )
-        draws = check_count("draws", draws, least=4)
+        if where is not None:
+            if source is None:
+                raise ValueError(self._no_census())
+            source, where = source.with_column("where", where)
+        draws = check_repeats("draws", draws, least=4)
         request = Request(
             self._indicators(indicators, poverty_line),
             source,
@@ -143,6 +153,7 @@ class NestedErrorResults(RegressionResults):
             draws + draws % 2,
             estimator,
             bootstrap,
+            where,
         )
         predictor = UnitPredictor(self, request)
         needs_data = model.endog is None or (source is None and not predictor.linear)
@@ -161,6 +172,7 @@ class NestedErrorResults(RegressionResults):
             bounds[:, 1],
             indicators.each("additive"),
             layout.size if layout.counted else None,
+            known=np.bincount(layout.domain, layout.weight) == 0,
         )
 
     def _kept(self, request: Request) -> KeptPredictor | None:
@@ -181,10 +193,35 @@ class NestedErrorResults(RegressionResults):
         predictor.area_data = self.model.population_means
         return predictor
 
+    def _default_point(self) -> Draws | None:
+        """The default estimates, which outlast the census in a saved file."""
+        layout = self.model._layout
+        if layout is None or vars(self).get("_last_default"):
+            return self._last_default
+        try:
+            predictor = self._predictor(None)
+            point = predictor.point(Run(reps=2, seed=0, progress=False))
+            if predictor.cells.areas.equals(layout.labels) and (
+                not layout.counted or np.array_equal(predictor.sizes(None), layout.size)
+            ):
+                return point
+            cause = "It has changed."
+        except (OSError, ValueError) as error:
+            cause = str(error)
+        warn(
+            f"The fit is saved without its estimates, since its census cannot be read again: "
+            f"{cause} After loading, pass the census to predict."
+        )
+        return None
+
+    @cached_property
+    def _last_default(self) -> Draws | None:
+        """Set by a prediction of the default estimates."""
+        return None
+
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
         kept = dict(self.kept)
-        if not kept and self.model._layout is not None:
-            point = self._predictor(None).point(Run(reps=2, seed=0, progress=False))
+        if not kept and (point := self._default_point()) is not None:
             kept = {name: getattr(point, name) for name in ("estimate", "direct", "direct_se")}
             kept["eblup"] = self.eblup.to_numpy() if self._is_linear_model else None
         if remove_data and kept:
@@ -203,11 +240,11 @@ class NestedErrorResults(RegressionResults):
             return pd.concat([self._by_area(x, unsampled, key) for key, x in named], axis=1)
         layout, areas = self.model._layout, self.model.areas
         if layout is None:
-            return pd.Series(sampled, areas, name=name, copy=True)
+            return pd.Series(sampled, expand_labels(areas), name=name, copy=True)
         others = np.setdiff1d(np.arange(len(areas)), layout.area)
         numbers = np.minimum(np.append(layout.area, others), len(areas))
         labels = layout.labels.append(areas[others]) if len(others) else layout.labels
-        return pd.Series(np.append(sampled, unsampled)[numbers], labels, name=name)
+        return pd.Series(np.append(sampled, unsampled)[numbers], expand_labels(labels), name=name)
 
     @property
     def random_effects(self) -> pd.Series:
@@ -235,9 +272,11 @@ class NestedErrorResults(RegressionResults):
             if len(means.rows) and not self._is_linear_model:
                 raise ValueError("This model's observations have no value on its scale.")
             if len(means.rows):
-                observed = self.transform.forward(model.endog[None, means.rows])
+                observed = self.transform.forward(
+                    model._with_beside(model.endog[None])[:, means.rows]
+                )
             values = means.predict(Fits.stack([self.fit]), observed)[0]
-        return pd.Series(values, layout.labels, name="eblup", copy=True)
+        return pd.Series(values, expand_labels(layout.labels), name="eblup", copy=True)
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self.model.survey.index, name=name)
@@ -263,7 +302,9 @@ class NestedErrorResults(RegressionResults):
     @property
     def effects_standardized(self) -> pd.Series:
         """The sampled areas' `random_effects` over their standard deviations."""
-        return pd.Series(standardized(self).effects, self.model.areas, name="effects_standardized")
+        return pd.Series(
+            standardized(self).effects, expand_labels(self.model.areas), name="effects_standardized"
+        )
 
     def mspe_components(self) -> pd.DataFrame:
         """The parts of the Prasad-Rao MSPE of `eblup`, on the model's scale.

@@ -163,6 +163,8 @@ class Bootstrap:
             fits,
             singles if self.singles else [],
             effects,
-            None if values is None or not len(self.rows) else values[:, self.rows],
+            None
+            if values is None or not len(self.rows)
+            else model._with_beside(values)[:, self.rows],
             None if values is None or self.direct is None else self.direct(values),
         )

@@ -25,6 +25,8 @@ def by_definition(y, line=3):
         np.median(y),
         (ratios * np.log(ratios)).mean(),
         -np.log(ratios).mean(),
+        1 - stats.gmean(ratios),
+        np.divide(*np.quantile(y, [0.9, 0.1], method="averaged_inverted_cdf")),
         np.quantile(y, 0.1, method="averaged_inverted_cdf"),
         (y < 2).mean(),
         ((y >= 2) & (y < 5)).mean(),

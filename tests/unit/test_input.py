@@ -71,7 +71,8 @@ def test_a_bad_survey_or_option(change, options, message):
         ({"poverty_line": "lines"}, "Did you mean 'line'"),
         ({"steps": [sae.Benchmark(by="kind")]}, "varies within the areas"),
         ({"draws": 1}, "draws=1"),
-        ({"reps": 10**8}, "replicate_megabytes"),
+        ({"reps": 10**8}, "limits.reps"),
+        ({"reps": 10**6, "indicators": [f"quantile_{p}" for p in range(1, 9)]}, "megabytes"),
     ],
 )
 def test_a_bad_request(options, message):

@@ -171,7 +171,7 @@ class MultidimensionalEBP(NestedErrorEBP):
             model = LogitEBP(
                 pd.Series(values[:, position], index, name=name),
                 pd.DataFrame(columns, index, self._covariates(position)),
-                area=pd.Series(self.areas[self.area_codes], index),
+                area=pd.Series(self.areas[self.area_codes], index, name=self.area_name),
                 nodes=self.nodes,
             )
             found[name] = LogitResults(model, part, "ml")

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from saemodels.base.arrays import Floats, Seed
+from saemodels.base.compound import expand_labels
 from saemodels.base.diagnostics import Diagnostics, brown_test
 from saemodels.base.estimates import AreaEstimates
 from saemodels.base.labels import match_labels
@@ -116,7 +117,7 @@ class LogitResults(BinaryResults):
         # A mode is sigma2_u times its area's sum of residuals, which is defined at 0 too.
         sums = np.bincount(model.area_codes, self.resid.to_numpy() * model.trials)
         sd = np.sqrt(np.where(variance > 1e-10, variance, np.nan))
-        return pd.Series(sums / sd, model.areas, name="effects_standardized")
+        return pd.Series(sums / sd, expand_labels(model.areas), name="effects_standardized")
 
     def _quantile_residuals(self, rng: Seed) -> Floats:
         model, chance = self.model, self.fittedvalues.to_numpy()
