@@ -94,6 +94,7 @@ class Results(Inference, ResultPlots, Saveable):
         repeat_steps: bool = True,
         by: Any = None,
         size: Any = None,
+        total: bool = False,
         reps: int | None = None,
         rng: Seed = None,
         n_jobs: int = 1,
@@ -122,9 +123,13 @@ class Results(Inference, ResultPlots, Saveable):
             Whether MSPE and intervals describe the estimates after the steps, or before.
         by : str, list of str or Series, optional
             Estimate groups of areas instead: columns of the area data or the census, or a
-            Series by area. Steps still act on the areas.
+            Series by area. A list of columns crosses them, and "all" gives the whole country.
+            Steps still act on the areas.
         size : str or Series, optional
             The areas' populations, for ``by``. Models that have a census know them.
+        total : bool, default False
+            Counts and totals, such as the number of poor, in place of rates and means. A model
+            with no census needs ``size``.
         reps : int, optional
             Bootstrap replicates. The default depends on the model.
         rng : int or numpy.random.Generator, optional
@@ -142,7 +147,7 @@ class Results(Inference, ResultPlots, Saveable):
         """
         self._check_options(options)
         request = Request(
-            mspe, interval, check_alpha(alpha), read_steps(steps), repeat_steps, by, size
+            mspe, interval, check_alpha(alpha), read_steps(steps), repeat_steps, by, size, total
         )
         predictor = self._predictor(exog, **options)
         run = Run.from_options(
@@ -155,7 +160,7 @@ class Results(Inference, ResultPlots, Saveable):
             same: dict[str, Any] = {"mspe": mspe, "interval": prediction.interval_method}
             same |= {"steps": request.steps, "repeat_steps": repeat_steps, "by": by, "size": size}
             same |= {"reps": reps}
-            same |= {"rng": run.seed, "n_jobs": n_jobs, "progress": progress}
+            same |= {"total": total, "rng": run.seed, "n_jobs": n_jobs, "progress": progress}
             again = functools.partial(Results.get_prediction, self, exog, **same, **options)
             _offer_levels(estimates, prediction, again)
         estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
