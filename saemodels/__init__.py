@@ -18,6 +18,7 @@ from saemodels.base.options import limits
 from saemodels.base.saving import load
 from saemodels.base.steps import FillUnsampled, LimitedTranslation, Step, StepContext, Winsorize
 from saemodels.base.transforms import Log, Transform
+from saemodels.census.sources import CensusFile
 from saemodels.spree import SPREEModel, SPREEResults
 from saemodels.unit import (
     Atkinson,
@@ -50,6 +51,7 @@ __all__ = [
     "Benchmark",
     "BoundaryWarning",
     "BoxCox",
+    "CensusFile",
     "ConvergenceWarning",
     "DataWarning",
     "DualPower",

@@ -113,6 +113,7 @@ class Prediction:
         shared = self.interval_method in _PIVOT_INTERVALS and self._pivot_pipeline is self.judged
         return self.judged.errors(pivots=shared, correction=corrected)
 
+    @cached_property
     def _mspe(self) -> Floats:
         method, judged = self.mspe_method, self.judged
         if method is None:
@@ -129,42 +130,53 @@ class Prediction:
         relative = np.divide(correction, mspe, out=np.zeros_like(mspe), where=mspe > 0)
         return mspe * np.where(relative >= 0, 1 + relative, np.exp(np.minimum(relative, 0)))
 
-    def _interval(self, mspe: Floats) -> tuple[Floats, Floats]:
-        method, alpha, judged = self.interval_method, self.request.alpha, self.judged
+    def _interval(self, mspe: Floats, alpha: float) -> tuple[Floats, Floats]:
+        method, judged, cells = self.interval_method, self.judged, self.predictor.cells
+        z, ends = special.ndtri(1 - alpha / 2), None
         if method is None:
             return np.full(mspe.shape, np.nan), np.full(mspe.shape, np.nan)
         if method in _PIVOT_INTERVALS:
-            return self._bootstrap_interval()
-        if method != "normal":
+            shortest = method == "bootstrap-shortest"
+            ends = self._pivot_pipeline.pivot_interval(self._sorted_pivots, alpha, shortest)
+        elif method != "normal":
             if judged.steps:
                 self.report.note(f"The {method} intervals take no account of the steps.")
-            return self.predictor.interval(method, alpha, self.run)
-        z = special.ndtri(1 - alpha / 2)
-        if self.mspe_method in self.predictor.mspe_methods and not (judged.steps or self.grouping):
-            better = self.predictor.normal_interval(str(self.mspe_method), z, self.run)
-            if better is not None:
-                return better
-        return judged.published - z * np.sqrt(mspe), judged.published + z * np.sqrt(mspe)
+            ends = self.predictor.interval(method, alpha, self.run)
+        elif self.mspe_method in self.predictor.mspe_methods and not (
+            judged.steps or self.grouping
+        ):
+            ends = self.predictor.normal_interval(str(self.mspe_method), z, self.run)
+        lower, upper = ends or (judged.published + sign * z * np.sqrt(mspe) for sign in (-1, 1))
+        summed = cells.totals and self.grouping
+        return (lower, upper) if summed else (cells.clip(lower), cells.clip(upper))
 
-    def _bootstrap_interval(self) -> tuple[Floats, Floats]:
-        alpha, pipeline = self.request.alpha, self._pivot_pipeline
-        self.run.check_tails(alpha, self.report.caution)
+    def interval_at(self, alpha: float) -> tuple[Floats, Floats] | None:
+        """The published interval at another level, if the work already done gives it."""
+        enough = self.interval_method in _PIVOT_INTERVALS and self.run.reps + 1 >= 2 / alpha
+        if not (enough or self.interval_method == "normal"):
+            return None
+        lower, upper = self._interval(self._mspe, alpha)
+        factor = 1 if self.multiplier is None else self.multiplier
+        return lower * factor, upper * factor
+
+    @cached_property
+    def _sorted_pivots(self) -> Floats:
+        pipeline = self._pivot_pipeline
+        self.run.check_tails(self.request.alpha, self.report.caution)
         shared = pipeline is self.judged and self.mspe_method in _BOOTSTRAPS
         pivots = (self._errors if shared else pipeline.errors(pivots=True)).pivots
         assert pivots is not None
         kept = min(self.run.reps, _KEPT_PIVOTS)
         spaced = ((np.arange(kept) + 0.5) * self.run.reps / kept).astype(int)
         self.pivots = pivots[..., spaced].reshape(-1, kept).astype(np.float32)
-        return pipeline.pivot_interval(pivots, alpha, self.interval_method == "bootstrap-shortest")
+        return pivots
 
     def estimates(self, results: Any) -> AreaEstimates:
         """Compute and label everything."""
         cells, estimate = self.predictor.cells, self.pipeline.published
         areas = cells.areas if self.grouping is None else self.grouping.labels
-        mspe = self._mspe()
-        lower, upper = self._interval(mspe)
-        if not (cells.totals and self.grouping):
-            lower, upper = cells.clip(lower), cells.clip(upper)
+        mspe = self._mspe
+        lower, upper = self._interval(mspe, self.request.alpha)
         unknown = ~np.isfinite(mspe).all(axis=1)
         if self.mspe_method and unknown.any():
             self.report.caution(f"The MSPE is not finite for {few(areas[unknown])}.")
@@ -189,6 +201,9 @@ class Prediction:
         )
         estimates.results, estimates.pivots = results, self.pivots
         estimates.adjustments = self._adjustments()
+        if (counts := self.predictor.respondents()) is not None:
+            counts = counts if self.grouping is None else np.bincount(self.grouping.codes, counts)
+            estimates.respondents = counts.astype(int).repeat(cells.width)
         return estimates
 
     def _direct(self) -> dict[str, Any]:

@@ -241,6 +241,10 @@ class Predictor:
         """Groups' direct estimates and standard errors, where the survey's records give them."""
         return None
 
+    def respondents(self) -> Ints | None:
+        """The records behind each area's direct estimate, where the family knows them."""
+        return None
+
     def has_column(self, name: str) -> bool:
         """Whether ``by`` can name this column."""
         return self.area_data is not None and has_column(self.area_data, name)

@@ -75,8 +75,8 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     "NestedErrorEBP": _REGRESSION
     | _entry(
         "nobs weighted areas area_name transform unit_id excludes_sample size population_means "
-        "layout linear_columns",
-        records="endog exog area_codes weights survey",
+        "layout linear_columns unsaved_columns",
+        records="endog exog area_codes weights survey beside",
         census="population",
     ),
     "LogitEBP": _entry("nodes"),
@@ -86,6 +86,7 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     "NestedErrorResults": _LIKELIHOOD | _entry("sigma2_e transform kept"),
     "LogitResults": {},
     "MultidimensionalResults": {},
+    "unit.beside": _entry("frame areas exog values"),
     "unit.fit": _entry(
         "params cov_params sigma2_u sigma2_e effects effect_var llf llf_restricted converged "
         "transform notes",

@@ -11,6 +11,7 @@ from scipy import sparse
 from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.columns import column, numeric
 from saemodels.base.labels import (
+    distinct,
     factorize_labels,
     label_order,
     locate_labels,
@@ -41,12 +42,7 @@ class Numbering:
 
     def __call__(self, values: pd.Series, what: str) -> Ints:
         where = f"Column {self.name!r} of {what}"
-        codes, found = pd.factorize(values)
-        if found.dtype.kind == "f":
-            # Only the column's own type tells how many digits its codes have kept.
-            found = factorize_labels(found, where)[1]
-        elif found.dtype != np.dtype("int64"):
-            found = pd.Index(found.tolist(), tupleize_cols=False)
+        codes, found = distinct(values, where)
         places = self._seen.get_indexer(found)
         if (places < 0).any():
             new = found[places < 0]

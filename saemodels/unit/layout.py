@@ -17,7 +17,13 @@ from saemodels.base.columns import (
     numeric,
     per_row,
 )
-from saemodels.base.labels import label_order, match_labels, unique_labels, warn_of_totals
+from saemodels.base.labels import (
+    label_order,
+    match_labels,
+    unique_labels,
+    value_label_hint,
+    warn_of_totals,
+)
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.records import saveable
 
@@ -74,13 +80,13 @@ def area_numbers(labels: pd.Index, sampled: pd.Index, what: str, announce: bool)
     if announce and unsampled.all():
         raise ValueError(
             f"No area of {what} ({few(labels)}) is an area of the survey ({few(sampled)}). "
-            "Use the same codes in both."
+            f"Use the same codes in both.{value_label_hint(sampled, labels)}"
         )
     absent = sampled.delete(found[~unsampled])
     if announce and len(absent):
         warn(
             f"The survey has {count(len(absent), 'area')} not in {what}: {few(absent)}. "
-            "Such areas are used in the fit, and get no estimate.",
+            f"Such areas are used in the fit, and get no estimate.{value_label_hint(sampled, labels)}",
             DataWarning,
         )
     elif unsampled.all():

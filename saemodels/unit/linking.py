@@ -5,7 +5,7 @@ import pandas as pd
 
 from saemodels.base.arrays import Ints
 from saemodels.base.columns import column
-from saemodels.base.labels import factorize_labels, plain_index, tidy, unique_labels
+from saemodels.base.labels import distinct, factorize_labels, tidy, unique_labels
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.census.sources import CENSUS
 
@@ -32,8 +32,7 @@ class Linker:
         if values.dtype.kind in "iuf":
             codes, found = factorize_labels(values, self.name)
         else:
-            codes, found = pd.factorize(values)
-            found = plain_index(found)
+            codes, found = distinct(values, f"Column {self.name!r} of {CENSUS}")
         mixed = found.dtype.kind in "iuf" or self.ids.dtype.kind in "iuf"
         rows = _comparable(self.ids, mixed).get_indexer(_comparable(found, mixed))
         return np.append(rows, -1)[codes]

@@ -156,7 +156,7 @@ class NestedErrorEBP(RegressionModel):
         if excludes_sample:
             plain = np.shape(self.observed) == self.endog.shape and self.unit_size is None
             self.beside = read_beside(rows, self.areas, plain)
-        self.population = None if population is None else read_source(population)
+        self.population = None if population is None else read_source(population, self.survey)
         self.population_means = population_means
         intake.check_population_options(self)
         intake.check_evaluate(self)

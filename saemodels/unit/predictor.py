@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
+from saemodels.base.arrays import Floats, Ints
 from saemodels.base.bootstrap import Run
 from saemodels.base.columns import column_names, has_column, numeric
 from saemodels.base.messages import count, few
@@ -277,6 +277,11 @@ class UnitPredictor(Predictor):
     def reweight(self, weighting: Weighting) -> None:
         self._reweighted = list(dict.fromkeys([*self._reweighted, weighting.name]))
 
+    def respondents(self) -> Ints | None:
+        if (direct := self._direct) is None:
+            return None
+        return np.bincount(direct.domain[direct.units.weights > 0], minlength=direct.count)
+
     def group_direct(self, grouping: Grouping) -> tuple[Floats, Floats] | None:
         if self._direct is None:
             return None
@@ -453,12 +458,15 @@ class UnitPredictor(Predictor):
 class KeptPredictor(Predictor):
     """The default estimates that were saved with results whose data were not."""
 
-    def __init__(self, cells: Cells, draws: Draws, refusal: str) -> None:
+    def __init__(self, cells: Cells, draws: Draws, counts: Ints | None, refusal: str) -> None:
         super().__init__()
-        self.cells, self.draws, self.refusal = cells, draws, refusal
+        self.cells, self.draws, self.counts, self.refusal = cells, draws, counts, refusal
 
     def point(self, run: Run) -> Draws:
         return self.draws
+
+    def respondents(self) -> Ints | None:
+        return self.counts
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
         raise ValueError(self.refusal)

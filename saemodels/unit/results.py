@@ -130,7 +130,11 @@ class NestedErrorResults(RegressionResults):
             if unusual and (changed := model._changed(*hooks)):
                 raise ValueError(f"{option} would pass over this model's own {changed[0]}.")
         means = exog if model.population_means is not None else None
-        source = model.population if exog is None or means is not None else read_source(exog)
+        source = (
+            model.population
+            if exog is None or means is not None
+            else read_source(exog, model.survey)
+        )
         if source is not None and np.ndim(poverty_line) == 1:
             source, poverty_line = source.with_column("poverty_line", poverty_line)
         if population_weights is not None:
@@ -186,10 +190,12 @@ class NestedErrorResults(RegressionResults):
         if any(hasattr(m, "function") and m not in default.members for m in members):
             return None
         draws = Draws(self.kept["estimate"], None, self.kept["direct"], self.kept["direct_se"])
-        refusal = self._no_census()
-        if self.model.endog is None:
-            refusal = "This needs the survey, which was left out by remove_data=True."
-        predictor = KeptPredictor(self._cells(layout, default), draws, refusal)
+        refusal, counts = "This needs the survey, which was left out by remove_data=True.", None
+        if self.model.endog is not None:
+            domain = layout.domain_of_areas(len(self.model.areas))[self.model.area_codes]
+            counts = np.bincount(domain[domain >= 0], minlength=len(layout.labels))
+            refusal = self._no_census()
+        predictor = KeptPredictor(self._cells(layout, default), draws, counts, refusal)
         predictor.area_data = self.model.population_means
         return predictor
 
