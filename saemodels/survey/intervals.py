@@ -8,9 +8,15 @@ from scipy import special
 
 from saemodels.base.arrays import Floats
 from saemodels.base.levels import USUAL_ALPHAS
-from saemodels.survey.statistics import Statistic, is_custom, quantiles_at, share_beyond
+from saemodels.survey.statistics import (
+    Statistic,
+    is_custom,
+    quantiles_at,
+    share_beyond,
+    slope_window,
+)
 from saemodels.survey.variance import Domains, ratio
-from saemodels.unit.indicators import Quantile
+from saemodels.unit.indicators import Quantile, QuantileRatio
 
 Ends = tuple[Floats, Floats]
 
@@ -108,6 +114,14 @@ def interval_rule(
         "high": 1.0 * high,
         "at_random": at_random,
     }
+    rule["df"] = domains.support.df
+    if isinstance(indicator, QuantileRatio) and form == "log":
+        # The slopes rest on the few rows around each quantile, which adds to the variance's noise.
+        rows = (
+            np.diff(slope_window(indicator.lower.p, domains), axis=0)[0]
+            / domains.support.concentration
+        )
+        rule["df"] = 1 / (1 / np.maximum(rule["df"], 1) + 1 / np.maximum(rows, 1))
     return rule | {(a, side): ends[i, side] for i, a in enumerate(alphas) for side in (0, 1)}
 
 
@@ -117,7 +131,8 @@ def interval_ends(table: Mapping[str, Any], rule: Mapping[Any, Any], alpha: floa
     Those of quantiles need the records, so the rule holds their ends under ``(alpha, side)``. At
     another level, the result is None.
     """
-    estimate, df, n = (np.asarray(table[name], dtype=float) for name in ("estimate", "df", "n"))
+    estimate, n = (np.asarray(table[name], dtype=float) for name in ("estimate", "n"))
+    df = rule["df"]
     mspe, form = np.asarray(table["mspe"]), np.broadcast_to(rule["form"], len(n))
     variance = mspe * np.asarray(table["inflation"])
     ends = np.array(_t_interval(estimate, variance, df, alpha))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from saemodels.base.arrays import Floats, Ints
 from saemodels.survey.variance import Domains, ratio, replicate_variance
@@ -91,7 +92,9 @@ def statistics_of(
             if isinstance(member, Quantile):
                 scores = _quantile_scores(member.p, values, estimate, domains)
             elif isinstance(member, QuantileRatio):
-                scores = _quantile_ratio_scores(member, values, domains)
+                scores = _log_quantile_scores(member.upper.p, values, domains)
+                scores -= _log_quantile_scores(member.lower.p, values, domains)
+                scores *= np.nan_to_num(estimate)[codes]
             else:
                 scores = _inequality_scores(alone, values, domains)
             variance = domains.variance(scores, domains.share)
@@ -122,24 +125,43 @@ def share_beyond(level: float, values: Floats, quantile: Floats, domains: Domain
 
 def _quantile_scores(level: float, values: Floats, quantile: Floats, domains: Domains) -> Floats:
     """After Woodruff: the scores of the tail's share, times the slope of the quantile function."""
-    tail = share_beyond(level, values, quantile, domains)
-    spread = level * (1 - level)
-    reach = np.sqrt(spread * domains.support.concentration)
+    reach = np.sqrt(level * (1 - level) * domains.support.concentration)
     levels = np.clip([level - reach, level + reach], 0, 1)
     slope = np.diff(quantiles_at(levels, values, domains), axis=0)[0] / (levels[1] - levels[0])
+    return _tail_scores(level, values, quantile, domains) * slope[domains.codes]
+
+
+def _tail_scores(level: float, values: Floats, quantile: Floats, domains: Domains) -> Floats:
+    """The scores of the share above a quantile."""
+    tail = share_beyond(level, values, quantile, domains)
     # The sample's tail holds more than its level, by up to one row.
-    slope *= np.sqrt(np.nan_to_num(ratio(np.array(spread), tail.estimate * (1 - tail.estimate))))
-    return tail.scores * slope[domains.codes] * (-1 if level <= 0.5 else 1)
+    excess = ratio(np.array(level * (1 - level)), tail.estimate * (1 - tail.estimate))
+    return tail.scores * np.sqrt(np.nan_to_num(excess))[domains.codes] * (-1 if level <= 0.5 else 1)
 
 
-def _quantile_ratio_scores(member: QuantileRatio, values: Floats, domains: Domains) -> Floats:
-    """From the two quantiles' own scores. A ratio to a value of 0 or less has none."""
-    levels = (member.upper.p, member.lower.p)
-    upper, lower = quantiles_at(np.outer(levels, np.ones(len(domains.total))), values, domains)
-    of_upper = _quantile_scores(levels[0], values, upper, domains)
-    of_lower = _quantile_scores(levels[1], values, lower, domains)
-    inverse = np.nan_to_num(ratio(np.array(1.0), np.maximum(lower, 0)))[domains.codes]
-    return (of_upper - upper[domains.codes] * inverse * of_lower) * inverse
+def slope_window(level: float, domains: Domains) -> Floats:
+    """The levels, as (2, areas), between which a ratio measures a quantile's slope."""
+    concentration = domains.support.concentration
+    reach = 2 * np.sqrt(level * (1 - level) * concentration)
+    edge = np.minimum(concentration / 2, min(level, 1 - level))
+    return np.clip([level - reach, level + reach], edge, 1 - edge)
+
+
+def _log_quantile_scores(level: float, values: Floats, domains: Domains) -> Floats:
+    """As `_quantile_scores`, for the logarithm. They are 0 where the quantile is not above 0.
+
+    The slope is measured against normal scores, on which log incomes are nearly straight. Across
+    the bend of a tail it would come out too steep.
+    """
+    window = slope_window(level, domains)
+    levels = np.vstack([window, np.full(window.shape[1], level)])
+    low, high, quantile = quantiles_at(levels, values, domains)
+    positive = low > 0
+    rise = np.log(np.where(positive, ratio(high, low), 1))
+    rise = np.where(positive, rise, ratio(high - low, np.maximum(quantile, 0)))
+    density = np.exp(-(ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
+    slope = np.nan_to_num(ratio(rise, density * (ndtri(window[1]) - ndtri(window[0]))))
+    return _tail_scores(level, values, quantile, domains) * slope[domains.codes]
 
 
 def _inequality_scores(indicator: Indicators, values: Floats, domains: Domains) -> Floats:

@@ -191,6 +191,7 @@ def test_order_labels_types_and_scale_change_nothing(country, seed, scale):
 def test_degenerate_incomes_give_flags_and_no_numerical_warnings(values):
     data = pd.DataFrame({"y": [*values, 1], "area": [1] * 5 + [2]})
     names = ["mean", "poverty_gap", "gini", "theil", "quintile_share", "median", "quantile_90"]
+    names += ["atkinson", "p90_p10"]
     table = frame(data, "y", area="area", indicators=names, poverty_line=1)
     assert ((table["mspe"] > 0) == (table["flag"] == "")).all()
     assert not ((table["lower"] > table["estimate"]) | (table["upper"] < table["estimate"])).any()

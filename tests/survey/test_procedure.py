@@ -75,7 +75,7 @@ def test_the_procedure_beats_direct_estimates_of_generated_countries():
 
 
 def test_direct_variances_and_intervals_are_honest(country):
-    names = ["mean", "headcount", "gini", "median"]
+    names = ["mean", "headcount", "gini", "median", "atkinson", "p90_p10"]
     table = survey_direct.indicators(country, 3000, 40, names)
     assert table["variance / MSE"].between(0.8, 1.3).all()
     assert table["coverage %"].between(92, 99).all()
