@@ -3,17 +3,19 @@
 import ast
 import re
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Bools
 from saemodels.base.columns import absent_column, column, has_column, is_missing, per_row
+from saemodels.base.labels import tidy
 from saemodels.base.messages import count, few
 
 _EXAMPLE = "such as \"age < 18 and zone == 'rural'\""
 _TEXT_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([&|@])""")
+_ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MISSING_TESTS = frozenset(["isna", "notna", "isnull", "notnull", "fillna"])
 
 
@@ -30,6 +32,11 @@ class _Expression:
                 f"{self.subject} is neither a column nor an expression, {_EXAMPLE}. Compare with "
                 "==, and put `backticks` around a name that has spaces."
             ) from None
+        for node in ast.walk(self._tree):
+            # pandas knows NumPy's functions by their bare names.
+            function = node.func if isinstance(node, ast.Call) else None
+            if isinstance(function, ast.Attribute) and ast.unparse(function.value) == "np":
+                cast(ast.Call, node).func = ast.Name(function.attr, ast.Load())
         nodes = list(ast.walk(self._tree))
         functions = {node.func for node in nodes if isinstance(node, ast.Call)}
         tested = {
@@ -68,6 +75,9 @@ class _Expression:
                 _refuse_missing(found, counted, f"Column {name!r}, which where reads,", remedy)
             values[alias] = found.reset_index(drop=True)
         self._refuse_mixed_comparisons(values)
+        for alias in self._conditions():
+            subject = f"Column {self.columns[alias]!r} in {self.subject}"
+            values[alias] = pd.Series(_truth(values[alias], ~is_missing(values[alias]), subject))
         try:
             result = pd.eval(
                 ast.unparse(self._tree),
@@ -82,6 +92,25 @@ class _Expression:
                 f"DataFrame.query, {_EXAMPLE}."
             ) from error
         return result
+
+    def _conditions(self) -> set[str]:
+        """The columns that "and", "or" or "not" take, which would work on the bits of numbers."""
+        operands: list[ast.expr] = []
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.BoolOp):
+                operands += node.values
+            elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not | ast.Invert):
+                operands.append(node.operand)
+        return {node.id for node in operands if isinstance(node, ast.Name)}
+
+    def _refuse_near_misses(self, alias: str, found: Iterable[str], wanted: list[Any]) -> None:
+        spellings = {tidy(value).casefold() for value in wanted if isinstance(value, str)}
+        if misses := [v for v in found if tidy(v).casefold() in spellings and v not in wanted]:
+            raise ValueError(
+                f"{self.subject} would pass over {few(misses)} in {self.columns[alias]!r}, for its "
+                "letter case or spaces alone. Spell them alike, or list every spelling, as in "
+                f'"`{self.columns[alias]}` in {[*wanted, *misses]}".'
+            )
 
     def _refuse_mixed_comparisons(self, values: dict[str, pd.Series]) -> None:
         """Text never equals a number, so such a test would pick no row, or all, in silence."""
@@ -104,6 +133,8 @@ class _Expression:
                         f"{'text' if text else 'numbers'}, with {few(wrong)}. Write the value "
                         f"{'in' if text else 'without'} quotes."
                     )
+                if text and not any(isinstance(op, _ORDERINGS) for op in node.ops):
+                    self._refuse_near_misses(alias, found.unique(), constants)
 
 
 def _refuse_missing(values: pd.Series, counted: Bools, subject: str, remedy: str) -> None:
@@ -155,6 +186,11 @@ def read_where(
         raise ValueError(f"{subject} must say True or False for each row, {_EXAMPLE}.")
     values = per_row(where, frame, "where", what)
     _refuse_missing(values, counted, subject, "Say True or False for every row")
+    return _truth(values, counted, subject)
+
+
+def _truth(values: pd.Series, counted: Bools, subject: str) -> Bools:
+    """Values of True and False, or of 1 and 0, as booleans that are False outside ``counted``."""
     if values.dtype == bool:
         return values.to_numpy() & counted
     codes, found = pd.factorize(values[counted])
@@ -165,6 +201,6 @@ def read_where(
             f"{subject} must be True or False, or 1 or 0, and holds {few(others)}. "
             f'Make it a comparison, such as where="{name} == {others[0]!r}".'
         )
-    inside = np.zeros(len(frame), dtype=bool)
+    inside = np.zeros(len(values), dtype=bool)
     inside[counted] = np.array(found.tolist(), dtype=bool)[codes]
     return inside

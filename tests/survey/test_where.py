@@ -24,6 +24,7 @@ FRAME = pd.DataFrame(
         ("zone in ['town', 'rural'] and not 10 < age < 20", "xz"),
         ("hours.notna() and hours > 20", "x"),
         ("zone.str.startswith('r')", "xy"),
+        ("not `in school` and np.sqrt(age) < 6", "x"),
         ("abs(age - 10) < 3", "y"),
         ((FRAME["age"] > 18)[::-1], "xz"),
         ([True, False, False, True], "wz"),
@@ -38,6 +39,8 @@ def test_forms(where, rows):
     [
         ("hours > 20", "'hours'.* missing in 2 rows .'w', 'y'"),
         ("zone == rural", "no column 'rural'.*quotes"),
+        ("age and zone == 'rural'", "'age'.*True or False"),
+        ("zone == 'Rural' or age > 50", "pass over 'rural'"),
         ("age = 5", "=="),
         ("age == '5'", "without quotes"),
         ("zone != 1", "in quotes"),
