@@ -159,8 +159,8 @@ class Results(Inference, ResultPlots, Saveable):
         if prediction.interval_method is not None:
             same: dict[str, Any] = {"mspe": mspe, "interval": prediction.interval_method}
             same |= {"steps": request.steps, "repeat_steps": repeat_steps, "by": by, "size": size}
-            same |= {"reps": reps}
-            same |= {"total": total, "rng": run.seed, "n_jobs": n_jobs, "progress": progress}
+            same |= {"total": total, "reps": reps, "rng": run.seed}
+            same |= {"n_jobs": n_jobs, "progress": progress}
             again = functools.partial(Results.get_prediction, self, exog, **same, **options)
             _offer_levels(estimates, prediction, again)
         estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
@@ -293,13 +293,16 @@ def _offer_levels(
     """Let the estimates give their intervals at other levels, as cheaply as the method allows."""
     cells, published = prediction.predictor.cells, estimates._columns["estimate"]
     if prediction.interval_method == "normal":
-        unbounded = np.full((2, len(published) // cells.width, cells.width), np.inf)
-        unbounded[0] = -np.inf
-        summed = cells.totals and prediction.grouping
-        if estimates._offer_normal((unbounded if summed else cells.clip(unbounded)).reshape(2, -1)):
+        shape = (2, len(published) // cells.width, cells.width)
+        bounds = np.broadcast_to(np.reshape([-np.inf, np.inf], (2, 1, 1)), shape)
+        if not (cells.totals and prediction.grouping):
+            bounds = cells.clip(bounds)
+        if prediction.multiplier is not None:
+            with np.errstate(invalid="ignore"):
+                bounds = bounds * prediction.multiplier
+        if estimates._offer_normal(np.array(bounds).reshape(2, -1)):
             return
-    if hasattr(prediction, "interval_at"):
-        estimates.other_intervals = estimates._tabulate(prediction.interval_at)
+    estimates.other_intervals = estimates._tabulate(prediction.interval_at)
     run = prediction.run
     resampled = str(prediction.interval_method).startswith("bootstrap")
 

@@ -26,6 +26,7 @@ CASES = {
     "back-transformed": ({"transform": "log"}, {}),
     "bootstrap": ({}, {"interval": "bootstrap", "reps": 199}),
     "groups": ({}, {"by": "region", "size": "n"}),
+    "totals": ({}, {"total": True, "size": "n"}),
     "steps": ({}, {"steps": [sae.LimitedTranslation(0.2)], "reps": 199}),
 }
 
@@ -42,11 +43,20 @@ def test_another_level_is_what_the_method_gives(case, tmp_path):
     estimates.save(tmp_path / "e.sae")
     for kept in (sae.load(tmp_path / "e.sae"), pickle.loads(pickle.dumps(estimates))):
         assert_frame_equal(kept.conf_int(0.1), estimates.conf_int(0.1))
-        if case in ("normal", "groups"):
+        if case in ("normal", "groups", "totals"):
             assert_frame_equal(kept.conf_int(0.13), wanted.intervals)
         else:
             with pytest.raises(ValueError, match=r"again with alpha=0\.13"):
                 kept.conf_int(0.13)
+
+
+def test_another_level_of_direct_estimates(tmp_path):
+    data = MILK.assign(high=MILK["spending"] > 1)
+    estimates = sae.survey.direct(data, "high", area="region")
+    wanted = sae.survey.direct(data, "high", area="region", alpha=0.1).intervals
+    estimates.save(tmp_path / "e.sae")
+    for held in (estimates, sae.load(tmp_path / "e.sae")):
+        assert_frame_equal(held.conf_int(alpha=0.1), wanted)
 
 
 def test_the_names_of_statsmodels():
