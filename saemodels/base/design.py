@@ -5,34 +5,27 @@ because its own objects refuse pickling and encode levels one row at a time.
 """
 
 import itertools
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
+from saemodels.base import factors
 from saemodels.base.arrays import Floats
-from saemodels.base.code import CarriesCode, Unavailable, holds_records, withheld
-from saemodels.base.columns import as_frame, column, has_column, numeric
-from saemodels.base.covariates import covariate
-from saemodels.base.formula import References, cannot_evaluate, evaluate
-from saemodels.base.labels import factorize_labels, match_labels, plain_index
+from saemodels.base.code import CarriesCode, holds_records, withheld
+from saemodels.base.columns import as_frame, column, has_column, numeric, to_pandas
+from saemodels.base.design_privacy import could_identify, is_large
+from saemodels.base.expressions import Expression
+from saemodels.base.factors import Factor
+from saemodels.base.formula import References, cannot_evaluate, names, whole_column
 from saemodels.base.messages import few
 from saemodels.base.options import check_limit
+from saemodels.base.readings import Column, Origin, Reading
 from saemodels.base.records import Saveable, saveable
-
-
-@saveable("design.factor")
-@dataclass(frozen=True)
-class Factor:
-    """One expression of a formula. ``levels`` is None where it is numerical."""
-
-    name: str
-    code: str
-    transforms: dict[str, tuple[type, dict[str, Any]]]
-    levels: list[Any] | None
 
 
 @saveable("design.term")
@@ -73,31 +66,49 @@ class Design(CarriesCode):
 
 @saveable("design.formula")
 class FormulaDesign(Design, Saveable):
-    """The right side of a formula, learned from clean columns without missing values."""
+    """The right side of a formula.
 
-    def __init__(
-        self, terms: list[patsy.Term], columns: dict[str, pd.Series], references: References
-    ) -> None:
-        info = _learn(terms, columns, references.objects)
-        check_limit(
-            "design_columns",
-            len(info.column_names),
-            f"The formula gives {len(info.column_names):,} columns",
-            "Leave out or group the factors with many levels",
-        )
-        self.column_names = list(info.column_names)
-        self.variables = references.columns
-        self.objects = references.objects
-        self.level_columns = sorted(references.level_columns)
-        self.levels = {
-            name: (values.cat.categories.tolist(), bool(values.cat.ordered))
-            for name, values in columns.items()
-            if isinstance(values.dtype, pd.CategoricalDtype)
-        }
-        self.flags = [name for name, values in columns.items() if values.dtype == bool]
-        self.factors = [_copy_factor(factor) for factor in info.factor_infos.values()]
-        self.terms = [_copy_term(term, info) for term in info.terms]
-        self.row_dependent = [f.name for f in self.factors if self._depends_on_others(f, columns)]
+    ``levels`` has the levels of the columns that are factors as they stand, and whether they are
+    ordered. ``row_dependent`` names the factors that have no meaning on other rows.
+    """
+
+    factors: list[Factor]
+    objects: dict[str, Any]
+    levels: dict[str, tuple[list[Any], bool]]
+    row_dependent: list[str]
+
+    @classmethod
+    def learn(
+        cls, terms: list[patsy.Term], frame: pd.DataFrame, references: References, labels: Any
+    ) -> tuple["FormulaDesign", Floats]:
+        """The design of rows without missing values, and their matrix."""
+        raw = {name: column(frame, name, "the data") for name in references.columns}
+        codes = dict.fromkeys(factor.code for term in terms for factor in term.factors)
+        learned = {code: factors.learn(code, raw, references.objects, labels) for code in codes}
+        values = {code: value for code, (_, value) in learned.items()}
+        info = _lay_out(terms, values)
+        design = cls()
+        design.column_names = list(info.column_names)
+        design.variables, design.objects = references.columns, references.objects
+        design.terms = [_copy_term(term, info) for term in info.terms]
+        levels = {factor.name(): found.categories for factor, found in info.factor_infos.items()}
+        design.factors = [
+            replace(factor, levels=None if levels[code] is None else list(levels[code]))
+            for code, (factor, _) in learned.items()
+        ]
+        design.levels = _whole_levels(design.factors)
+        encoded = {f.name: f.encode(values[f.name], labels, "the data") for f in design.factors}
+        design.row_dependent = [
+            factor.name
+            for factor in design.factors
+            if whole_column(factor.name)[0] not in factor.reads
+            and factor.depends_on_others(
+                design._read(factor, frame, "the data", labels, {}),
+                design.objects,
+                encoded[factor.name],
+            )
+        ]
+        return design, design._assemble(encoded, labels)
 
     def matrix(self, data: Any, what: str, labels: Any = None) -> Floats:
         if self.row_dependent:
@@ -107,55 +118,87 @@ class FormulaDesign(Design, Saveable):
             )
         frame = as_frame(data, what)
         labels = frame.index if labels is None else labels
-        columns = {name: self._read(frame, name, what, labels) for name in self.variables}
-        return self.encode(columns, labels, what)
+        if not len(frame):
+            return np.empty((0, len(self.column_names)), order="F")
+        numbers: dict[tuple[str, str], Column] = {}
+        encoded = {
+            factor.name: factor.encode_rows(
+                self._read(factor, frame, what, labels, numbers), self.objects, labels, what
+            )
+            for factor in self.factors
+        }
+        return self._assemble(encoded, labels)
+
+    def _read(
+        self,
+        factor: Factor,
+        frame: pd.DataFrame,
+        what: str,
+        labels: Any,
+        numbers: dict[tuple[str, str], Column],
+    ) -> dict[str, Column]:
+        """A factor's columns. ``numbers`` keeps those that other factors read alike."""
+        constants, columns = Expression(factor.name, self.objects).constants(), {}
+        for name, reading in factor.reads.items():
+            columns[name] = numbers.get((name, reading.kind)) or reading.read(
+                column(frame, name, what), Origin(name, what, labels), constants
+            )
+            if columns[name].codes is None:
+                numbers[name, reading.kind] = columns[name]
+        return columns
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
-        objects = {
-            name: withheld(name) if holds_records(value) else value
+        private = {name for factor in self.factors for name in factor.private}
+        hidden = {
+            name: withheld(name)
             for name, value in self.objects.items()
+            if name in private or holds_records(value) or is_large(value)
         }
-        return super()._saved_state(remove_data) | {"objects": objects}
+        kept = [
+            factor.saved(remove_data, any(name in hidden for name, _ in names(factor.name)))
+            for factor in self.factors
+        ]
+        changed = {"objects": self.objects | hidden, "factors": kept}
+        return super()._saved_state(remove_data) | changed
 
-    def _read(self, frame: pd.DataFrame, name: str, what: str, labels: Any) -> pd.Series:
-        raw, where = column(frame, name, what), f"Column {name!r} of {what}"
-        if name in self.levels or name in self.flags:
-            known, ordered = self.levels.get(name, ([False, True], False))
-            if name in self.flags and raw.dtype.kind in "iuf":
-                known = [0, 1]
-            codes, found = factorize_labels(raw, where)
-            missing = codes < 0
-            positions = match_labels(
-                found, pd.Index(known, tupleize_cols=False), f"{name!r} in {what}", "the fit"
-            )
-            unseen = positions < 0
-            if name in self.flags and unseen.any():
-                raise ValueError(_unseen(name, what, found[unseen], [False, True]))
-            # An expression such as I(region == "north") is defined for new levels too.
-            positions[unseen] = len(known) + np.arange(unseen.sum())
-            codes = np.append(positions, -1)[codes]
-            if name in self.flags:
-                values = pd.Series(codes == 1)
-            else:
-                levels = pd.Index([*known, *found[unseen]], tupleize_cols=False)
-                values = pd.Series(pd.Categorical.from_codes(codes, levels, ordered))
-        else:
-            values = (
-                covariate(raw, where, False)
-                if raw.dtype.kind in "mM"
-                else pd.Series(numeric(raw, where, labels))
-            )
-            missing = values.isna().to_numpy()
-        if missing.any():
-            raise ValueError(
-                f"{where} is missing at {few(labels[missing])}. "
-                "Every row needs its covariates: fill them in, or remove those rows yourself."
-            )
-        return values
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._upgrade()
 
-    def encode(self, columns: Mapping[str, pd.Series], labels: Any, what: str) -> Floats:
-        """The matrix for columns that are already clean."""
-        values = {f.name: self._encode_factor(f, columns, labels, what) for f in self.factors}
+    def __setstate__(self, state: bytes) -> None:
+        super().__setstate__(state)
+        self._upgrade()
+
+    def _upgrade(self) -> None:
+        """Give the factors of format 1 their readings. There, all got a column in one type."""
+        flags = vars(self).pop("flags", None)
+        if flags is None:
+            return
+        vars(self).pop("level_columns", None)
+
+        def reading(name: str, code: str) -> Reading:
+            if name not in self.levels:
+                return Reading("bool" if name in flags else "float or time")
+            levels, ordered = self.levels[name]
+            whole = whole_column(code)[0] == name
+            ranked = ordered and not whole and Expression(code, {}).uses_order()
+            shared = len(levels) if whole or not could_identify(len(levels), 0) else 0
+            return Reading("ranks" if ranked else "levels", levels, ordered, shared)
+
+        self.factors = [
+            Factor(
+                f.name,
+                f.code,
+                f.transforms,
+                f.levels,
+                {name: reading(name, f.name) for name, _ in names(f.name) if name in self.variables},
+                [name for name, (_, state) in f.transforms.items() if is_large(state)],
+            )
+            for f in self.factors
+        ]
+        self.levels = _whole_levels(self.factors)
+
+    def _assemble(self, values: Mapping[str, np.ndarray], labels: Any) -> Floats:
         matrix = np.empty((len(labels), len(self.column_names)), order="F")
         filled = 0
         for block in (block for term in self.terms for block in term.blocks):
@@ -171,97 +214,32 @@ class FormulaDesign(Design, Saveable):
                 filled += 1
         return matrix
 
-    def _evaluate(self, factor: Factor, columns: Mapping[str, pd.Series]) -> Any:
-        objects = dict(self.objects)
-        for found in objects.values():
-            if isinstance(found, Unavailable):
-                found.refuse()
-        for name, (kind, state) in factor.transforms.items():
-            objects[name] = object.__new__(kind)
-            vars(objects[name]).update(state)
-        value = evaluate(factor.code, columns, objects, factor.name)
-        return value.data if isinstance(value, patsy.categorical._CategoricalBox) else value
 
-    def _encode_factor(
-        self, factor: Factor, columns: Mapping[str, pd.Series], labels: Any, what: str
-    ) -> np.ndarray:
-        value = self._evaluate(factor, columns)
-        if np.ndim(value) == 0 or len(value) != len(labels):
-            raise ValueError(f"{factor.name} must give one value for each row of {what}.")
-        if factor.levels is None:
-            encoded = np.asarray(value, dtype=float).reshape(len(labels), -1)
-            invalid = ~np.isfinite(encoded).all(axis=1)
-        else:
-            codes, found = pd.factorize(pd.Series(value))
-            found, known = plain_index(found), pd.Index(factor.levels, tupleize_cols=False)
-            positions = match_labels(found, known, f"{factor.name} in {what}", "the fit")
-            if (positions < 0).any():
-                raise ValueError(_unseen(factor.name, what, found[positions < 0], factor.levels))
-            encoded, invalid = np.append(positions, -1)[codes], codes < 0
-        if invalid.any():
-            raise ValueError(
-                f"{factor.name} is infinite or undefined at {few(labels[invalid])} of {what}. "
-                "Correct those values, or change the term (a logarithm needs values above 0)."
-            )
-        return encoded
-
-    def _depends_on_others(self, factor: Factor, columns: Mapping[str, pd.Series]) -> bool:
-        """Whether a row's value changes with the rows beside it, as in ``I(x - x.mean())``."""
-        if factor.code in columns or any(factor.code == f"C({name})" for name in columns):
-            return False
-        whole = np.asarray(self._evaluate(factor, columns))
-        if not whole.ndim or len(whole) < 2:
-            return False
-        parts = [slice(0, len(whole) // 2), slice(len(whole) // 2, None)]
-        if whole.dtype.kind == "f":
-            # Halves may share a maximum or a minimum. The extreme rows alone do not.
-            first = whole.reshape(len(whole), -1)[:, 0]
-            parts += [slice(at, at + 1) for at in map(int, (first.argmin(), first.argmax()))]
-        return not all(self._agrees_alone(factor, columns, whole, rows) for rows in parts)
-
-    def _agrees_alone(
-        self, factor: Factor, columns: Mapping[str, pd.Series], whole: np.ndarray, rows: slice
-    ) -> bool:
-        some = {name: values.iloc[rows].reset_index(drop=True) for name, values in columns.items()}
-        try:
-            part = np.asarray(self._evaluate(factor, some)).reshape(whole[rows].shape)
-        except ValueError:
-            return False
-        if whole.dtype.kind != "f":
-            return np.array_equal(part, whole[rows])
-        scale = np.abs(whole[np.isfinite(whole)]).max(initial=0)
-        return np.allclose(part, whole[rows], 1e-9, 1e-12 * scale, equal_nan=True)
-
-
-def _unseen(name: str, what: str, unseen: Any, known: list[Any]) -> str:
-    return (
-        f"{name} has levels in {what} that the fit never saw: {few(unseen)}. The fit knows "
-        f"{few(known, 10)}. Recode them, or merge levels in both tables and fit again."
-    )
-
-
-def _learn(terms: list[patsy.Term], columns: dict[str, pd.Series], objects: dict[str, Any]) -> Any:
-    levels = {
-        name: len(values.cat.categories)
-        for name, values in columns.items()
-        if isinstance(values.dtype, pd.CategoricalDtype)
+def _whole_levels(found: list[Factor]) -> dict[str, tuple[list[Any], bool]]:
+    return {
+        name: (reading.values or [], reading.ordered)
+        for factor in found
+        for name, reading in factor.reads.items()
+        if reading.kind == "levels" and whole_column(factor.name)[0] == name
     }
-    for code in (factor.code for term in terms for factor in term.factors):
-        # patsy would build the square contrast matrix before the columns could be counted.
-        size = levels.get(code.removeprefix("C(").split(",")[0].removesuffix(")"), 0)
-        check_limit("design_columns", size, f"{code} has {size:,} levels", "Group them")
+
+
+def _lay_out(terms: list[patsy.Term], values: dict[str, Any]) -> Any:
+    """patsy's levels, contrasts and columns, for factors that are evaluated already."""
+    remedy = "Leave out or group the factors with many levels"
+    # patsy would build the contrast matrices before the columns could be counted.
+    levels = {code: factors.count_levels(value) for code, value in values.items()}
+    for term in terms:
+        size = math.prod(max(levels[f.code] or 1, 2) for f in term.factors if levels[f.code])
+        check_limit("design_columns", size, f"{term.name()} has {size:,} levels", remedy)
+    known = [patsy.Term([patsy.LookupFactor(f.code) for f in term.factors]) for term in terms]
     try:
-        with np.errstate(all="ignore"):
-            environment = patsy.EvalEnvironment([objects])
-            return patsy.design_matrix_builders([terms], lambda: iter([columns]), environment)[0]
+        info = patsy.design_matrix_builders([known], lambda: iter([values]), 0)[0]
     except patsy.PatsyError as error:
         raise ValueError(cannot_evaluate("The formula", error)) from error
-
-
-def _copy_factor(info: Any) -> Factor:
-    transforms = {name: (type(t), dict(vars(t))) for name, t in info.state["transforms"].items()}
-    levels = None if info.categories is None else list(info.categories)
-    return Factor(info.factor.name(), info.state["eval_code"], transforms, levels)
+    size = len(info.column_names)
+    check_limit("design_columns", size, f"The formula gives {size:,} columns", remedy)
+    return info
 
 
 def _copy_term(term: patsy.Term, info: Any) -> Term:
@@ -292,6 +270,7 @@ class ArrayDesign(Design):
         ]
 
     def matrix(self, data: Any, what: str, labels: Any = None) -> Floats:
+        data = to_pandas(data)
         if not isinstance(data, pd.DataFrame | Mapping):
             rows = np.atleast_2d(data)
             if rows.shape[1] != len(self.names):

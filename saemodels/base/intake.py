@@ -1,6 +1,5 @@
 """From a formula and a frame, or from arrays, to checked and aligned rows."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,9 +17,11 @@ from saemodels.base.columns import (
     is_missing,
     numeric,
     per_row,
+    to_pandas,
 )
-from saemodels.base.covariates import covariate
+from saemodels.base.covariates import partly_labelled
 from saemodels.base.design import ArrayDesign, Design, FormulaDesign
+from saemodels.base.expressions import Expression
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.missing_codes import warn_of_missing_codes
 from saemodels.base.options import choose
@@ -104,7 +105,7 @@ def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: R
         raw = {name: values[keep] for name, values in raw.items()}
         options = {name: values[keep] for name, values in options.items()}
     labels = _row_labels(frame, options, rules)
-    design, exog = _build(terms.rhs_termlist, right, frame, labels)
+    design, exog = FormulaDesign.learn(terms.rhs_termlist, frame, right, labels)
     response = terms.lhs_termlist[0].factors[0].code
     observed = np.ones(len(frame), dtype=bool)
     for name in left.columns:
@@ -114,7 +115,12 @@ def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: R
     for name in left.columns:
         if pd.api.types.infer_dtype(raw[name]) in _NUMBERS:
             rows.notes.extend(_code_notes(numeric(raw[name], name, labels), name))
-    if response in raw or re.fullmatch(r"""(I\()?(\w+|Q\(('[^']*'|"[^"]*")\))\)?""", response):
+    for code in dict.fromkeys(f.code for term in terms.rhs_termlist for f in term.factors):
+        whole, as_levels = formulas.whole_column(code)
+        if whole in raw and not as_levels and (message := partly_labelled(raw[whole])):
+            warn(message, DataWarning)
+            rows.notes.append(message)
+    if formulas.whole_column(response)[0] in raw:
         return rows
 
     def function(values: Floats) -> Floats:
@@ -141,36 +147,26 @@ def redesign(design: Design, formula: str, frame: pd.DataFrame) -> tuple[Design,
     """The design and matrix of another formula's right side, on rows that were read before."""
     terms = formulas.parse(formula).rhs_termlist
     references = formulas.resolve(terms, frame, getattr(design, "objects", {}))
-    return _build(terms, references, frame, frame.index)
-
-
-def _build(
-    terms: list[Any], references: formulas.References, frame: pd.DataFrame, labels: pd.Index
-) -> tuple[Design, Floats]:
-    columns = {
-        name: covariate(
-            column(frame, name, "the data"),
-            f"Column {name!r}",
-            name in references.level_columns,
-            labels,
-        )
-        for name in references.columns
-    }
-    design = FormulaDesign(terms, columns, references)
-    return design, design.encode(columns, labels, "the data")
+    return FormulaDesign.learn(terms, frame, references, frame.index)
 
 
 def _response(
     code: str, raw: dict[str, pd.Series], left: formulas.References, observed: Bools, labels: Any
 ) -> Floats:
     what = f"The response {code}"
-    if code in raw:
-        return numeric(raw[code], what, labels)
-    columns = {
-        name: covariate(raw[name][observed], f"Column {name!r}", False, labels[observed])
-        for name in left.columns
-    }
-    value = formulas.evaluate(code, columns, left.objects, code)
+    whole, as_levels = formulas.whole_column(code)
+    if whole in raw and not as_levels:
+        return numeric(raw[whole], what, labels)
+    if not observed.any():
+        return np.full(len(observed), np.nan)
+    expression = Expression(code, left.objects)
+    complete = {name: raw[name][observed] for name in left.columns}
+    columns = expression.learn(complete, labels[observed])[1]
+    try:
+        value = expression.evaluate(columns)
+    except ValueError as error:
+        expression.explain(error, complete)
+        raise
     if np.shape(value) != (observed.sum(),):
         raise ValueError(f"{what} must give one number for each row.")
     endog = np.full(len(observed), np.nan)
@@ -183,6 +179,7 @@ def _response(
 
 def read_arrays(endog: Any, exog: Any, rules: RowRules) -> Rows:
     """Read the rows of a response and a design matrix. No constant is added to a given matrix."""
+    endog, exog = to_pandas(endog), to_pandas(exog)
     frame = _exog_frame(endog, exog)
     if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
         endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)

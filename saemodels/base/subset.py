@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Bools
-from saemodels.base.columns import empty_rows, has_column, per_row
+from saemodels.base.columns import empty_rows, has_column, per_row, to_pandas
 from saemodels.base.messages import few
 
 
@@ -27,6 +27,10 @@ class Subset:
         """The chosen part of a value for each row. Anything else is returned as it is."""
         if isinstance(value, dict):
             return {key: self.cut(item) for key, item in value.items()}
+        if type(value).__module__.startswith(("polars", "pyarrow")):
+            converted = to_pandas(value)
+            if isinstance(converted, pd.Series) and len(converted) == len(self.frame):
+                value = converted.set_axis(self.frame.index)
         if not self._is_per_row(value):
             return value
         whole = per_row(value, self.frame, "An option")
@@ -68,6 +72,8 @@ class Subset:
 def _chosen(subset: Any, frame: pd.DataFrame) -> Bools:
     if callable(subset):
         subset = subset(frame)
+    if isinstance(converted := to_pandas(subset), pd.Series) and converted is not subset:
+        subset = converted.array
     if isinstance(subset, slice):
         chosen = np.zeros(len(frame), dtype=bool)
         chosen[frame.index.slice_indexer(subset.start, subset.stop, subset.step)] = True
@@ -77,7 +83,7 @@ def _chosen(subset: Any, frame: pd.DataFrame) -> Bools:
             f"subset={subset!r} must be true or false for each row, as in "
             'subset=data["age"] >= 18, or a list of index labels.'
         )
-    values = subset if isinstance(subset, pd.Series) else pd.Series(list(subset))
+    values = subset if isinstance(subset, pd.Series) else pd.Series(list(subset), dtype=object)
     if pd.api.types.infer_dtype(values, skipna=True) == "boolean":
         mask = per_row(subset if subset is values else values.array, frame, "subset")
         unknown = mask.isna().to_numpy() & ~empty_rows(frame)
