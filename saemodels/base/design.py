@@ -191,7 +191,11 @@ class FormulaDesign(Design, Saveable):
                 f.code,
                 f.transforms,
                 f.levels,
-                {name: reading(name, f.name) for name, _ in names(f.name) if name in self.variables},
+                {
+                    name: reading(name, f.name)
+                    for name, _ in names(f.name)
+                    if name in self.variables
+                },
                 [name for name, (_, state) in f.transforms.items() if is_large(state)],
             )
             for f in self.factors

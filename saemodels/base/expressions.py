@@ -120,11 +120,11 @@ class Expression:
 
     def _survey_column(self, reading: Reading, raw: pd.Series, origin: Origin) -> pd.Series:
         values = reading.read(raw, origin, self.constants()).rows()
-        if isinstance(raw.dtype, pd.CategoricalDtype) and reading.kind != "bool":
-            # patsy would see a categorical, and that can decide between levels and numbers.
-            if np.array_equal(np.asarray(raw, dtype=object), np.asarray(values, dtype=object)):
-                return raw.reset_index(drop=True)
-        return values
+        if not isinstance(raw.dtype, pd.CategoricalDtype) or reading.kind == "bool":
+            return values
+        # patsy would see a categorical, and that can decide between levels and numbers.
+        same = np.array_equal(np.asarray(raw, dtype=object), np.asarray(values, dtype=object))
+        return raw.reset_index(drop=True) if same else values
 
     def _floats_serve(self, columns: dict[str, pd.Series], integers: list[str]) -> bool:
         """Whether floats mean the same here as integers do, which overflow without a word."""

@@ -57,6 +57,8 @@ class Factor:
                 )
             used[name] = object.__new__(kind)
             vars(used[name]).update(state)
+            if kind is patsy.splines.BS:
+                used[name] = _forgiving(used[name])
         return formulas.evaluate(self.code, columns, used, self.name)
 
     def encode_rows(
@@ -133,6 +135,18 @@ class Factor:
             transforms[name] = kind, state and _in_doubles(state)
         reads = {name: _saved(reading, remove_data) for name, reading in self.reads.items()}
         return replace(self, transforms=transforms, reads=reads)
+
+
+def _forgiving(spline: Any) -> SimpleNamespace:
+    """A B-spline that takes its end knots also where another NumPy rounds them otherwise."""
+    low, high = spline._all_knots[[0, -1]]
+
+    def transform(x: Any, *args: Any, **keywords: Any) -> Any:
+        inside = np.clip(x, low, high)
+        rounded = np.max(np.abs(inside - x)) <= 1e-12 * max(abs(low), abs(high))
+        return spline.transform(inside if rounded else x, *args, **keywords)
+
+    return SimpleNamespace(transform=transform)
 
 
 def _saved(reading: Reading, remove_data: bool) -> Reading:

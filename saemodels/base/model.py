@@ -111,13 +111,6 @@ class RegressionModel(Model):
         vars(model).pop("_subset", None)
         return model
 
-    def _saved_state(self, remove_data: bool) -> dict[str, Any]:
-        state = super()._saved_state(remove_data)
-        if remove_data:
-            # How many rows were dropped is no secret, but their labels are records'.
-            state["dropped"] = pd.Index([None] * len(self.dropped), dtype=object)
-        return state
-
     def _read_rows(
         self,
         endog: Any,

@@ -185,7 +185,7 @@ def test_limits_name_themselves(areas, monkeypatch):
     monkeypatch.setattr(sae.limits, "design_columns", 10)
     with pytest.raises(ValueError, match="40 levels.*limits.design_columns"):
         model_of(areas, "y ~ C(area)")
-    with pytest.raises(ValueError, match="limits.replicate_megabytes"):
+    with pytest.raises(ValueError, match="limits.reps"):
         model_of(areas).fit().intervals("bootstrap", reps=10**9)
 
 
@@ -250,7 +250,7 @@ def test_a_row_of_totals_is_pointed_out(areas):
 def test_advice_fits_the_mistake(areas):
     with pytest.raises(ValueError, match=r'Q\("col.grad"\)'):
         model_of(areas.assign(**{"col.grad": 1.0}), "y ~ col.grad")
-    with pytest.raises(ValueError, match="column == 'Yes'"):
+    with pytest.raises(ValueError, match=r"\.map\("):
         model_of(areas.assign(y=["Yes", "No"] * 20))
     with pytest.raises(ValueError, match=r"needed: '#DIV/0!'\. Convert"):
         model_of(spoil("x1", "#DIV/0!")(areas.astype({"x1": str})))
