@@ -1,6 +1,7 @@
 """Columns that stand alone in a formula, as numbers or as levels, and their usual faults."""
 
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -50,13 +51,14 @@ def is_word(value: object) -> bool:
     return isinstance(value, str) and not _LOOKS_NUMERIC.fullmatch(tidy(value))
 
 
-def refuse_numbers_as_text(found: list[Any], what: str, name: object) -> None:
+def refuse_numbers_as_text(found: list[Any], what: str, name: Hashable) -> None:
     """Refuse a column whose distinct values are mostly numbers, with some or all held as text."""
     text = [tidy(item) for item in found if isinstance(item, str) and tidy(item)]
     words = list(filter(is_word, text))
     amounts = sum(map(is_number, found)) + len(text) - len(words)
     if text and amounts >= max(1, sum(word.casefold() not in MISSING_MARKS for word in words)):
-        raise ValueError(f"{text_message(what, text)} If these are categories, write C({name}).")
+        message = text_message(what, text, name)
+        raise ValueError(f"{message} If these are categories, write C({name}).")
 
 
 def partly_labelled(values: pd.Series) -> str | None:

@@ -152,7 +152,7 @@ class FormulaDesign(Design, Saveable):
         hidden = {
             name: withheld(name)
             for name, value in self.objects.items()
-            if name in private or holds_records(value) or is_large(value)
+            if name in private or holds_records(value)
         }
         kept = [
             factor.saved(remove_data, any(name in hidden for name, _ in names(factor.name)))

@@ -66,6 +66,8 @@ class Expression:
         whole, as_levels = formulas.whole_column(self.code)
         if whole is not None and list(raw) == [whole]:
             values = covariate(raw[whole], f"Column {whole!r}", as_levels, labels)
+            if values.dtype.kind in "mM":
+                values = _of_times(values).read(values, Origin(whole, "the data", labels)).values
             return {whole: _of_whole_column(values)}, {whole: values}
         readings = {name: self._reading(name, values) for name, values in raw.items()}
         columns = {
@@ -73,9 +75,9 @@ class Expression:
             for name, reading in readings.items()
         }
         integers = [name for name, values in columns.items() if values.dtype == np.int64]
-        if integers and self._floats_serve(columns, integers):
-            readings |= dict.fromkeys(integers, Reading("float"))
-            columns |= {name: columns[name].astype(float) for name in integers}
+        floats = self._as_floats(columns, integers) if integers else []
+        readings |= dict.fromkeys(floats, Reading("float"))
+        columns |= {name: columns[name].astype(float) for name in floats}
         return readings, columns
 
     def _reading(self, name: str, values: pd.Series) -> Reading:
@@ -98,7 +100,7 @@ class Expression:
         if values.dtype.kind == "b" or content == "boolean":
             return Reading("bool")
         if values.dtype.kind in "mM":
-            return Reading("time", [str(values.dtype)], shared=1)
+            return _of_times(values)
         if values.dtype.kind == "f" or content in ("floating", "mixed-integer-float", "decimal"):
             single = getattr(values.dtype, "itemsize", 8) == 4 and _COMPARES.search(self.code)
             return Reading("float32" if single else "float")
@@ -126,12 +128,19 @@ class Expression:
         same = np.array_equal(np.asarray(raw, dtype=object), np.asarray(values, dtype=object))
         return raw.reset_index(drop=True) if same else values
 
-    def _floats_serve(self, columns: dict[str, pd.Series], integers: list[str]) -> bool:
-        """Whether floats mean the same here as integers do, which overflow without a word."""
+    def _as_floats(self, columns: dict[str, pd.Series], integers: list[str]) -> list[str]:
+        """The integer columns that mean the same here as floats, which do not overflow."""
         count = len(columns[integers[0]])
         ends = [at for name in integers for at in (columns[name].argmin(), columns[name].argmax())]
         rows = np.union1d(ends, np.linspace(0, count - 1, min(count, _PROBED_ROWS), dtype=int))
         some = {name: Column(values).take(rows).values for name, values in columns.items()}
+        if self._floats_serve(some, integers):
+            return integers
+        # One column may need its bits while another is raised to a power.
+        able = [name for name in integers if self._try(some, [name]) is not None]
+        return able if able and able != integers and self._floats_serve(some, able) else []
+
+    def _floats_serve(self, some: dict[str, pd.Series], integers: list[str]) -> bool:
         if _ARITHMETIC.fullmatch(self.code) and not self.opaque and "C(" not in self.code:
             exact = "=" not in self.code or all(some[k].abs().max() < 2**53 for k in integers)
             return exact and self._try(some, integers) is not None
@@ -170,8 +179,14 @@ def _of_whole_column(values: pd.Series) -> Reading:
         # They name the coefficients, and so are no secret.
         return Reading("levels", levels, bool(values.cat.ordered), len(levels))
     if values.dtype.kind in "mM":
-        return Reading("time", [str(values.dtype)], shared=1)
+        return _of_times(values)
     return Reading("bool" if values.dtype == bool else "float")
+
+
+def _of_times(values: pd.Series) -> Reading:
+    """Arrow's timestamps are read as NumPy's, which allow more operations."""
+    name = re.sub(r"timestamp\[(.*)\]\[pyarrow\]", r"datetime64[\1]", str(values.dtype))
+    return Reading("time", [name.replace("tz=", "")], shared=1)
 
 
 def _of_text(items: list[Any], counts: np.ndarray) -> Reading:

@@ -149,6 +149,8 @@ def _absent(name: str, role: str, code: str, frame: pd.DataFrame) -> str:
 def _refuse_dotted_names(code: str, frame: pd.DataFrame) -> None:
     """R allows dots in names, where Python looks for an attribute."""
     unquoted = re.sub(r""""[^"]*"|'[^']*'""", "", code)
+    # patsy writes x.1 as "x .1".
+    unquoted = re.sub(r" (?=\.\d)", "", unquoted)
     for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.(])", unquoted):
         root, attribute = name.split(".")[:2]
         meant = has_column(frame, root) and hasattr(pd.Series, attribute)
@@ -260,9 +262,24 @@ def evaluate(code: str, columns: Mapping[str, Any], objects: Mapping[str, Any], 
     known |= {name: values for name, values in columns.items() if name not in called}
     try:
         with np.errstate(all="ignore"):
-            return eval(code, known)
+            value = eval(code, known)
     except Exception as error:
         raise ValueError(cannot_evaluate(term, error)) from error
+    return _in_numpy(value)
+
+
+def _in_numpy(value: Any) -> Any:
+    """patsy cannot tell what nullable and Arrow numbers are."""
+    if isinstance(value, patsy.categorical._CategoricalBox):
+        return patsy.builtins.C(_in_numpy(value.data), value.contrast, value.levels)
+    dtype = getattr(value, "dtype", None)
+    if (
+        isinstance(value, pd.Series)
+        and hasattr(dtype, "numpy_dtype")
+        and value.dtype.kind in "iufb"
+    ):
+        return value.astype(float if value.hasnans else value.dtype.numpy_dtype)
+    return value
 
 
 def cannot_evaluate(term: str, error: BaseException) -> str:

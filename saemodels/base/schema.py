@@ -37,7 +37,7 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     # Designs
     "design.array": _entry("names column_names variables terms"),
     "design.factor": _entry("name code transforms levels reads private"),
-    "design.reading": _entry("kind values ordered"),
+    "design.reading": _entry("kind values ordered shared"),
     "design.formula": _entry(
         "column_names variables objects level_columns levels flags factors terms row_dependent"
     ),

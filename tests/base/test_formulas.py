@@ -298,10 +298,11 @@ class Rank:
     ],
 )
 def test_a_saved_design_holds_no_record(term, tmp_path):
-    homes = [f"{'UR'[number % 2]}-{number:05}" for number in range(90)]
+    homes = [f"{'UR'[number % 2]}-{number:05}" for number in range(300)]
     survey = make_areas(60).assign(
         home=homes[:60], listed=pd.Categorical(homes[:60], homes), area=np.arange(60) % 6
     )
+    survey["y"] += 3 * survey.area
     names = {
         "wealth": {home: number % 7 for number, home in enumerate(homes)},
         "chosen": homes[50:],
