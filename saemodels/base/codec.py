@@ -91,7 +91,7 @@ class Writer:
                 value = None
             elif kind is Kind.ROWS and self.remove_data:
                 value = sparse.csr_array(value.shape) if sparse.issparse(value) else pd.Index([])
-            elif kind is Kind.HOOKS and isinstance(value, Mapping):
+            elif kind is Kind.HOOKS and self._screen.has_own_hooks and isinstance(value, Mapping):
                 value = {key: self._screened(str(key), item) for key, item in value.items()}
             elif kind is None:
                 if cls in NAMES and not hasattr(cls, name):

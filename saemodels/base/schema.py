@@ -45,7 +45,7 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     # Transforms
     "transform.arcsine": {},
     "transform.box-cox": _entry("parameter shift ceiling"),
-    "transform.custom": _entry("name bounds functions args", hooks="arg_values"),
+    "transform.custom": _entry("name bounds functions args arg_values"),
     "transform.dual": _entry("parameter shift"),
     "transform.log": _entry("name bounds shift"),
     "transform.log-shift": _entry("parameter"),

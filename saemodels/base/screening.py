@@ -17,6 +17,8 @@ from saemodels.base.records import NAMES, Saveable
 #: More values than this are data. Fewer are a model's constants.
 MOST_CONSTANTS = 100
 _LONGEST_TEXT = 5_000
+#: An area-level model may hold a table of its areas over the years, or of their neighbours.
+_MOST_ROWS_PER_AREA = 20
 _ARRAYS = np.ndarray | pd.Series | pd.Index | pd.DataFrame | pd.api.extensions.ExtensionArray
 _CODE = type | types.FunctionType
 
@@ -157,7 +159,12 @@ class Screen:
 
     def __init__(self, model: object, remove_data: bool) -> None:
         held = getattr(model, "__dict__", {})
-        self.remove_data, self.has_units = remove_data, "area_codes" in held
+        self.remove_data = remove_data
+        self.from_records = "area_codes" in held or "census" in held
+        #: Whether a hook of the user's may have had a hand in the fit.
+        self.has_own_hooks = type(model) not in NAMES or any(
+            hasattr(type(model), k) and callable(v) for k, v in held.items()
+        )
         layout = held.get("_layout")
         by_area = [held.get(name) for name in ("areas", "sampling_var", "places", "census")]
         by_area += [getattr(layout, name, None) for name in ("labels", "area")]
@@ -166,7 +173,7 @@ class Screen:
         self.census_counts: set[int] = set()
         self.survey = [held.get(name) for name in ("endog", "direct")]
         self.census: list[pd.DataFrame] = []
-        if self.has_units:
+        if "area_codes" in held:
             rows = held.get("nobs", 0)
             self.survey_counts = {rows, rows + len(held.get("dropped", ()))}
             self.survey += [*_columns(held.get("survey")), *_columns(held.get("exog"))]
@@ -211,9 +218,10 @@ class Screen:
             numbers = sparse.issparse(item) or (
                 isinstance(item, np.ndarray) and item.dtype.kind in "fc"
             )
-        if self.has_units:
-            return self.remove_data or not numbers
-        return self.remove_data and isinstance(item, pd.DataFrame | pd.Series)
+        if numbers:
+            return self.remove_data and self.from_records
+        by_area = max(shape) <= _MOST_ROWS_PER_AREA * max(self.area_counts, default=0)
+        return self.remove_data or self.from_records or not by_area
 
     @functools.cached_property
     def _survey_numbers(self) -> np.ndarray:

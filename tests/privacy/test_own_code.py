@@ -95,3 +95,17 @@ def test_figures_by_area_and_draws_are_no_records(tmp_path):
     assert loaded.regions.equals(model.regions)
     fit_with(draws).save(tmp_path / "fit")
     assert_array_equal(sae.load(tmp_path / "fit").model.own, draws)
+
+
+@pytest.mark.parametrize("family", [sae.FayHerriot, sae.SPREEModel])
+def test_models_of_tables_keep_no_census_either(family, tmp_path):
+    own = type("Own", (family,), {})
+    if family is sae.FayHerriot:
+        model = model_of(make_areas(), cls=own)
+    else:
+        rows = census().groupby("area").size()
+        model = own.from_formula("~ area + zone", census(), survey=survey(), row_margins=rows)
+    model.records = census()
+    with pytest.warns(sae.SAEWarning, match="records seems to hold"):
+        model.fit().save(tmp_path / "fit")
+    assert traces((tmp_path / "fit").read_bytes(), census()) == []
