@@ -94,7 +94,7 @@ class Writer:
             elif kind is Kind.HOOKS and self._screen.has_own_hooks and isinstance(value, Mapping):
                 value = {key: self._screened(str(key), item) for key, item in value.items()}
             elif kind is None:
-                if cls in NAMES and not hasattr(cls, name):
+                if cls in NAMES and not callable(getattr(cls, name, None)):  # A hook may be set.
                     warn(
                         f"{name} is not among the attributes that are saved of a {cls.__name__}. "
                         "It is treated as your own, and saved unless it holds records. To save "

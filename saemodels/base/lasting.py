@@ -72,7 +72,7 @@ def _private(name: str) -> Any:
             found[id(value)] = value
     if len(found) != 1:
         raise AttributeError(f"saemodels has no single object named {first}.")
-    return attribute(*found.values(), rest)
+    return attribute(found.popitem()[1], rest)
 
 
 class AnyModule(types.ModuleType):

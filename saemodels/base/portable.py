@@ -76,8 +76,9 @@ def _container(value: Any) -> Parts | None:
     if type(value).__module__.startswith("scipy.stats.") and hasattr(value, "kwds"):
         from scipy import stats
 
-        if type(getattr(stats, value.dist.name, None)) is type(value.dist):
-            return "distribution", [getattr(stats, value.dist.name), value.args, value.kwds]
+        family = getattr(stats, getattr(getattr(value, "dist", None), "name", ""), None)
+        if family is not None and type(family) is type(value.dist):
+            return "distribution", [family, value.args, value.kwds]
     return None
 
 
@@ -248,7 +249,7 @@ def _generator(state: dict[str, Any]) -> np.random.Generator:
 
 def _geometry(content: bytes) -> Any:
     try:
-        import shapely
+        import shapely  # type: ignore[import-untyped]
     except ImportError:
         return content
     return shapely.from_wkb(content)
