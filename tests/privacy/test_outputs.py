@@ -44,7 +44,8 @@ def spree(table, **options):
 
 
 def chain():
-    return pd.DataFrame({"from": areas().area[:-1].to_numpy(), "to": areas().area[1:].to_numpy()})
+    labels = areas().area.to_numpy()[np.arange(12) * 5 % 12]
+    return pd.DataFrame({"from": labels[:-1], "to": labels[1:]})
 
 
 FITS = {
