@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Floats, Ints
+from saemodels.base.columns import to_pandas
+from saemodels.base.compound import expand_labels
 from saemodels.base.labels import unique_labels
 from saemodels.base.messages import ConvergenceWarning, few, warn
 from saemodels.base.options import check_count, check_positive, choose
 from saemodels.spree.raking import Balance, balance, bottleneck, ratio
 from saemodels.spree.tables import amounts, plain_cells, read_groups, read_table
+from saemodels.spree.totals import without_subtotals
 
 _SHORT_RUN = 80
 
@@ -91,7 +94,7 @@ def rake(
     """
     tol, maxiter = check_positive("tol", tol), check_count("maxiter", maxiter)
     if (cells := plain_cells(table, row_margins, col_margins)) is None:
-        table = read_table(table, "the table")
+        table = without_subtotals(read_table(table, "the table"), "the table", [])
         cells = table.to_numpy(), table.index, table.columns
     values, index, header = cells
     rows, columns = reconcile(
@@ -100,7 +103,9 @@ def rake(
         scale_margins,
     )
     raked = checked_balance(values, index, header, rows, columns, tol, maxiter)
-    result = pd.DataFrame(raked.shares[0] * rows[:, None], index, header, copy=False)
+    result = pd.DataFrame(
+        raked.shares[0] * rows[:, None], expand_labels(index), expand_labels(header), copy=False
+    )
     return Raking(result, bool(raked.error[0] <= tol), raked.iterations, float(raked.error[0]))
 
 
@@ -181,7 +186,7 @@ def decompose(table: Any, *, fill_zeros: float | None = None) -> Decomposition:
     -------
     Decomposition
     """
-    table = read_table(table, "the table")
+    table = expand_labels(without_subtotals(read_table(table, "the table"), "the table", []))
     if fill_zeros is not None:
         table = table.mask(table == 0, check_positive("fill_zeros", fill_zeros))
     empty = (table == 0).any(axis=1)
@@ -206,16 +211,18 @@ def allocate(totals: Any, *, size: Any, by: Any = None) -> pd.Series:
     size : Series or DataFrame
         What the shares are proportional to, by area. The census table, or its row sums, gives
         fixed shares. A current source, such as satellite population counts, gives dynamic ones.
-    by : Series, optional
-        Each area's region.
+    by : Series, str or a list of either, optional
+        Each area's region, or the parts of the areas' labels that name it.
 
     Returns
     -------
     Series
         Totals by area, which add up to ``totals`` within each region.
     """
-    if isinstance(size, pd.DataFrame):
-        size = read_table(size, "size").sum(axis=1)
+    if isinstance(size := to_pandas(size), pd.DataFrame):
+        size = without_subtotals(read_table(size, "size"), "size", []).sum(axis=1)
+    elif isinstance(size, pd.Series) and size.dtype.kind in "iuf" and (size >= 0).all():
+        size = without_subtotals(size.astype(float).to_frame(), "size", []).iloc[:, 0]
     if not isinstance(size, pd.Series | Mapping):
         raise TypeError(f"size must be a Series indexed by area, not {type(size).__name__}.")
     areas = unique_labels(pd.Series(size).index, "The index of size")
@@ -233,4 +240,4 @@ def allocate(totals: Any, *, size: Any, by: Any = None) -> pd.Series:
     wanted, held = amounts(totals, regions, "totals", "the regions"), np.bincount(codes, sizes)
     if (stuck := (held == 0) & (wanted > 0)).any():
         raise ValueError(f"size is 0 for all areas of {few(regions[stuck])}. Correct it.")
-    return pd.Series(sizes * ratio(wanted, held)[codes], areas, name="row_margins")
+    return pd.Series(sizes * ratio(wanted, held)[codes], expand_labels(areas), name="row_margins")

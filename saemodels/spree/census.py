@@ -1,6 +1,9 @@
 """The association structure: a census table, or a unit-level model's prediction of one."""
 
 import dataclasses
+import itertools
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,8 +16,12 @@ from saemodels.base.messages import few
 from saemodels.base.predictor import Predictor
 from saemodels.base.records import Saveable, saveable
 from saemodels.base.results import Results
+from saemodels.census.sources import read_source
 from saemodels.spree.structure import centred
 from saemodels.spree.tables import read_table
+from saemodels.spree.totals import without_subtotals
+
+_PIECE_ROWS = 250_000
 
 
 @saveable("SPREEPredictedCensus")
@@ -70,8 +77,24 @@ class PredictedCensus(Saveable):
         return centred(np.log(np.concatenate(ratios)))
 
 
+def is_stored(census: Any) -> bool:
+    """Whether a census is a path, or another source that is read in pieces."""
+    return isinstance(census, str | os.PathLike) or any(
+        hasattr(type(census), name) for name in ("npartitions", "pieces")
+    )
+
+
+def in_pieces(census: Any, names: list[str] | None = None) -> Iterator[pd.DataFrame]:
+    """These columns of a stored census, or all."""
+    source = read_source(census)
+    pieces = source.pieces(source.columns if names is None else names, _PIECE_ROWS)
+    if (first := next(pieces, None)) is None:
+        raise ValueError("The census has no rows.")
+    return itertools.chain([first], pieces)
+
+
 def read_census(
-    census: Any, area: Any, bands: Any, population_weights: Any
+    census: Any, area: Any, bands: Any, population_weights: Any, notes: list[str]
 ) -> tuple[pd.DataFrame, PredictedCensus | None]:
     """The census table, and the EBP that it came from, if any."""
     if isinstance(census, AreaEstimates):
@@ -91,7 +114,11 @@ def read_census(
         raise ValueError(
             "bands and population_weights go with NestedErrorEBP results as the census."
         )
+    if is_stored(census):
+        census = pd.concat(in_pieces(census))
     table = read_table(census, "the census table", area)
+    if predicted is None:
+        table = without_subtotals(table, "the census table", notes)
     if min(table.shape) < 2:
         raise ValueError(
             f"The census table is {table.shape[0]} x {table.shape[1]}. It needs at least two "
@@ -104,9 +131,9 @@ def read_census(
         )
     names = ("area", "category")
     index, columns = (
-        n if a.name is None else a.name for a, n in zip(table.axes, names, strict=True)
+        a.rename(n) if a.name is None else a for a, n in zip(table.axes, names, strict=True)
     )
-    return table.rename_axis(index=index, columns=columns), predicted
+    return table.set_axis(index).set_axis(columns, axis=1), predicted
 
 
 def refuse_label_columns(census: pd.DataFrame, survey: pd.DataFrame, numbered: bool) -> None:

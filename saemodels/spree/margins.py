@@ -1,5 +1,6 @@
 """The current totals: reading them, raking to them, and simulating their errors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -34,8 +35,8 @@ class Margins:
     totals : Series or DataFrame, optional
         Totals by area or by category, or with ``by`` a DataFrame of region by category.
         The default is the model's own.
-    by : Series, optional
-        Each area's region, for column margins by region.
+    by : Series, str or a list of either, optional
+        For column margins by region: each area's region, or the parts of its label that name it.
     error : {"survey", "population", "none"}, optional
         "survey": column margins estimated from the model's survey, whose sampling error they
         share. "population": multinomial with the population's size, and so almost exact.
@@ -73,7 +74,8 @@ class Allocation:
 
     A ``spread`` is the size of a multinomial, or for rows that have variances their roots.
     ``weights`` turns the sampled areas' proportions into the regions'. ``counted`` says that the
-    margins can be numbers of units, and so are subject to chance.
+    margins can be numbers of units, and so are subject to chance. ``known`` are the positions of
+    the enumerated areas, which keep ``known_shares`` while the others are raked.
     """
 
     rows: Floats
@@ -86,6 +88,8 @@ class Allocation:
     col_spread: Floats
     weights: Any
     counted: bool
+    known: Ints | None = None
+    known_shares: Floats | None = None
 
     @cached_property
     def _members(self) -> list[Any]:
@@ -94,6 +98,14 @@ class Allocation:
         return np.split(
             np.argsort(self.codes, kind="stable"), np.bincount(self.codes).cumsum()[:-1]
         )
+
+    def _regions(self) -> Iterator[tuple[int, Any, Ints]]:
+        """Each region's number, the areas to rake, and the known ones."""
+        for region, areas in enumerate(self._members):
+            if self.known is None:
+                yield region, areas, np.empty(0, dtype=np.intp)
+            elif len(free := np.setdiff1d(np.flatnonzero(self.codes == region), self.known)):
+                yield region, free, self.known[self.codes[self.known] == region]
 
     def _sums(self, tables: Floats) -> Floats:
         return np.stack([tables[:, areas].sum(axis=1) for areas in self._members], axis=1)
@@ -108,21 +120,37 @@ class Allocation:
         """The real table's proportions, and whether they meet the margins."""
         shares, converged = np.empty(seed.shape), True
         columns = self.columns if columns is None else columns
-        for region, areas in enumerate(self._members):
-            part = seed.iloc[areas]
+        if self.known is not None:
+            shares[self.known] = self.known_shares
+        for region, areas, known in self._regions():
+            part, left = seed.iloc[areas], columns[region] - self.rows[known] @ shares[known]
+            if (short := left < -1e-9 * columns[region].sum()).any():
+                raise ValueError(
+                    f"The enumerated areas {few(seed.index[known])} alone have more in "
+                    f"{few(seed.columns[short])} than col_margins allow. Correct the margins."
+                )
             raked = checked_balance(
-                part.to_numpy(), part.index, part.columns, self.rows[areas], columns[region]
+                part.to_numpy(), part.index, part.columns, self.rows[areas], np.maximum(left, 0)
             )
             shares[areas], converged = raked.shares[0], converged and raked.error[0] <= 1e-10
         return shares, bool(converged)
 
-    def rake(self, seeds: Floats, rows: Floats, col_shares: Floats) -> tuple[Floats, Bools]:
-        """A block's proportions, and which of its tables meet their margins."""
-        shares, met = np.empty((*rows.shape, seeds.shape[-1])), np.ones(len(rows), dtype=bool)
+    def rake(
+        self, seeds: Floats, rows: Floats, col_shares: Floats, truth: Floats
+    ) -> tuple[Floats, Bools]:
+        """A block's proportions, and which of its tables meet their margins.
+
+        The known areas keep their ``truth``.
+        """
+        shares, met = truth.copy(), np.ones(len(rows), dtype=bool)
         # A region whose areas all drew 0 still needs proportions.
         rows = rows + 1e-30 * self.rows
-        for region, areas in enumerate(self._members):
-            columns = col_shares[:, region] * rows[:, areas].sum(axis=1, keepdims=True)
+        for region, areas, known in self._regions():
+            total = rows[:, areas].sum(axis=1, keepdims=True)
+            columns = col_shares[:, region] * total
+            if len(known):
+                excess = rows[:, known, None] * (col_shares[:, [region]] - truth[:, known])
+                columns = total * to_shares(np.maximum(columns + excess.sum(axis=1), 0))
             raked = balance(seeds[:, areas], rows[:, areas], columns, _REPLICATE_TOLERANCE, 200)
             shares[:, areas], met = raked.shares, met & (raked.error <= _REPLICATE_TOLERANCE)
         return shares, met
@@ -136,6 +164,13 @@ class Allocation:
         return totals * to_shares(np.where(self.columns > 0, self.columns, half_a_unit))
 
     def draw_rows(self, reps: int, stream: TableStream, exact: bool) -> Floats:
+        """The row margins that would be reported, which are exact in the known areas."""
+        rows = self._drawn_rows(reps, stream, exact)
+        if self.known is None:
+            return rows
+        return np.where(np.isin(np.arange(len(self.rows)), self.known), self.rows, rows)
+
+    def _drawn_rows(self, reps: int, stream: TableStream, exact: bool) -> Floats:
         rows = np.broadcast_to(self.rows, (reps, len(self.rows)))
         across = TableStream(stream.rng, np.zeros(1, dtype=np.intp), stream.rows)
         if exact or self.row_error == "none":
@@ -167,8 +202,12 @@ def read_margins(
     census: pd.DataFrame,
     survey: Survey,
     notes: list[str],
+    known_rows: pd.Series | None = None,
 ) -> Allocation:
-    """Join both margins to the census, and say in ``notes`` what was assumed."""
+    """Join both margins to the census, and say in ``notes`` what was assumed.
+
+    ``known_rows`` are the totals of enumerated areas, by position.
+    """
     across, down = (m if isinstance(m, Margins) else Margins(m) for m in (row_margins, col_margins))
     areas, categories = census.axes
     if across.by is not None or across.error == "survey":
@@ -186,8 +225,13 @@ def read_margins(
         _warn_of_units(rows, census)
     else:
         rows = census.to_numpy().sum(axis=1)
+        held = np.zeros(len(rows))
+        if known_rows is not None:
+            held[known_rows.index], rows[known_rows.index] = known_rows, 0
         if columns is not None:
-            rows = rows * ratio(columns.sum(axis=1), np.bincount(codes, rows))[codes]
+            left = np.maximum(columns.sum(axis=1) - np.bincount(codes, held), 0)
+            rows = rows * ratio(left, np.bincount(codes, rows))[codes]
+        rows = rows + held
         notes.append("No row margins were given, so each area keeps its share of the census.")
     col_error = down.error or ("survey" if len(survey.sampled) else "population")
     weights: Any = None

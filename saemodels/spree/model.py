@@ -1,5 +1,6 @@
 """Structure preserving estimation: a census table brought up to date."""
 
+import dataclasses
 from functools import cached_property
 from typing import Any, Self
 
@@ -7,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.base.columns import to_pandas
 from saemodels.base.labels import label_order
 from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, count, few, warn
 from saemodels.base.model import Model, source_notes
 from saemodels.base.options import check_positive, choose
 from saemodels.base.records import saveable
+from saemodels.spree import known
 from saemodels.spree.census import default_fill, interactions, read_census, refuse_label_columns
-from saemodels.spree.crosstab import Records, read_layout, read_records, survey_options
+from saemodels.spree.crosstab import census_table, read_layout, read_records, survey_options
 from saemodels.spree.fitting import Estimators, as_beta
 from saemodels.spree.margins import read_margins
 from saemodels.spree.results import SPREEResults
@@ -34,8 +37,9 @@ class SPREEModel(Model):
 
     Parameters
     ----------
-    census : DataFrame or NestedErrorEBP results
-        Counts by area and category. Results predict them, with ``bands``.
+    census : DataFrame, path or NestedErrorEBP results
+        Counts by area and category. Results predict them, with ``bands``. Rows and columns that
+        are clearly subtotals are left out, with a warning.
     survey : DataFrame, optional
         Current sample counts, or weighted counts or proportions with ``sample_sizes``. Zeros are
         data. An area that is absent, empty or all zero is unsampled, and still gets estimates.
@@ -49,8 +53,11 @@ class SPREEModel(Model):
         The default is "mspree" with a survey table and "spree" without.
     mixed : bool, default False
         Move each sampled area from the structure toward its own sample.
-    area : str, optional
-        The tables' column of area codes, if they are not the index.
+    area : str or list of str, optional
+        The tables' column of area codes, if they are not the index. Several give a MultiIndex.
+    enumerated : list or Series, optional
+        The areas in which the survey observed every unit, as labels or as True by area. They keep
+        their proportions, with no error, and the other areas meet what is left of the margins.
     sample_sizes : Series, optional
         The units sampled in each area, for a weighted survey table.
     design_effects : float, Series or DataFrame, optional
@@ -95,6 +102,7 @@ class SPREEModel(Model):
         structure: str | None = None,
         mixed: bool = False,
         area: Any = None,
+        enumerated: Any = None,
         sample_sizes: Any = None,
         design_effects: Any = None,
         sampling_cov: Any = None,
@@ -108,8 +116,11 @@ class SPREEModel(Model):
         if not isinstance(mixed, bool | np.bool_):
             raise TypeError(f"mixed={mixed!r} must be True or False.")
         self.structure, self.mixed = choose("structure", structure, STRUCTURES), bool(mixed)
-        self.census, self.predicted = read_census(census, area, bands, population_weights)
+        census, survey = to_pandas(census), to_pandas(survey)
         self.notes = source_notes(census, survey)
+        self.census, self.predicted = read_census(
+            census, area, bands, population_weights, self.notes
+        )
         self.fixed: dict[str, Any] = {}
         self.fill_zeros, self.regressed = fill_zeros, True
         self._check_zeros()
@@ -124,15 +135,26 @@ class SPREEModel(Model):
                 )
                 refuse_label_columns(self.census, table, numbered)
             self.sample = read_survey(table, self.census, *design, self.notes)
-        elif mixed or any(option is not None for option in design):
+        elif mixed or any(option is not None for option in (*design, enumerated)):
             raise ValueError(
-                "mixed, sample_sizes, design_effects and sampling_cov need a survey table."
+                "enumerated, mixed, sample_sizes, design_effects and sampling_cov need a survey "
+                "table."
             )
         else:
             self.sample = Survey.empty(len(self.categories))
+        counts = None
+        if len(exact := known.read_enumerated(enumerated, self.areas, self.sample)):
+            counts = known.known_counts(table, self.areas, self.sample, exact)
+            self.sample = known.as_populations(self.sample, exact)
         self.allocation = read_margins(
-            row_margins, col_margins, scale_margins, self.census, self.sample, self.notes
+            row_margins, col_margins, scale_margins, self.census, self.sample, self.notes, counts
         )
+        if counts is not None:
+            self.allocation = known.hold(
+                self.allocation, self.sample, counts, self.areas, self.notes
+            )
+        # In an area with one record, the sum of the weights is that record's.
+        self.sample = dataclasses.replace(self.sample, totals=None)
         self._check_rows(sample_sizes is None)
         self.endog_names = str(self.categories.name)
         pairs = [f"beta[{j}, {k}]" for j in self.categories for k in self.categories]
@@ -157,12 +179,16 @@ class SPREEModel(Model):
         ----------
         formula : str
             Column names, as in ``"count ~ area + category"``. With no left side, rows are counted.
-        census : DataFrame or NestedErrorEBP results
+            Several columns label the areas in ``"count ~ province:district + category"``, or with
+            ``area=["province", "district"]``.
+        census : DataFrame, path or NestedErrorEBP results
+            A file is read in pieces.
         survey : DataFrame, optional
             Counts in the same layout, or one row for each unit and no count column.
         weights, strata, clusters, fpc : optional
             The design of a survey of units, as in `saemodels.survey.direct`. They give the
-            weighted table, its sample sizes, and design effects pooled over the areas.
+            weighted table, its sample sizes, and design effects pooled over the areas, and with
+            ``fpc`` the areas that were enumerated.
         **options
             The keywords of the constructor.
 
@@ -170,20 +196,19 @@ class SPREEModel(Model):
         -------
         SPREEModel
         """
-        layout = read_layout(formula)
-        if "area" in options:
-            raise TypeError("The formula names the area column, so leave area= out.")
+        layout, notes = read_layout(formula, options.pop("area", None)), list[str]()
         if not hasattr(census, "get_prediction"):
-            census = Records(census, layout, "the census").table()
+            census = census_table(census, layout, notes)
         design = {"weights": weights, "strata": strata, "clusters": clusters, "fpc": fpc}
-        if survey is None:
-            if any(option is not None for option in design.values()):
-                raise ValueError("weights, strata, clusters and fpc need survey=, its records.")
-            return cls(census, **options)
-        options = {name: option for name, option in options.items() if option is not None}
-        effects = not options.keys() & {"design_effects", "sampling_cov"}
-        implied = survey_options(read_records(survey, layout), design, effects)
-        return cls(census, **(implied | options))
+        if survey is not None:
+            options = {name: option for name, option in options.items() if option is not None}
+            effects = not options.keys() & {"design_effects", "sampling_cov"}
+            options = survey_options(read_records(survey, layout), design, effects) | options
+        elif any(option is not None for option in design.values()):
+            raise ValueError("weights, strata, clusters and fpc need survey=, its records.")
+        model = cls(census, **options)
+        model.notes += [note for note in notes if note not in model.notes]
+        return model
 
     def fit(
         self, method: str | None = None, *, beta: Any = None, sigma2_u: float | None = None
@@ -326,6 +351,12 @@ class SPREEModel(Model):
     def in_sample(self) -> Bools:
         return np.bincount(self.sample.sampled, minlength=len(self.areas)) > 0
 
+    @property
+    def known(self) -> Bools:
+        """Which of `areas` were enumerated."""
+        known = self.allocation.known
+        return np.isin(np.arange(len(self.areas)), () if known is None else known)
+
     @cached_property
     def interactions(self) -> Floats:
         census = self.census.to_numpy()
@@ -376,7 +407,8 @@ class SPREEModel(Model):
                 f"Areas {few(self.areas[empty])} are empty in the census and not in row_margins. "
                 "Give each a census row to take its structure from, such as its parent area's."
             )
-        sampled, population = self.sample_sizes.sum(), rows.sum()
+        uncertain = ~self.known
+        sampled, population = self.sample_sizes @ uncertain[self.in_sample], rows @ uncertain
         if counted and sampled > 0.5 * population:
             raise ValueError(
                 f"The survey table sums to {sampled:,.6g} and the margins to {population:,.6g}. If "

@@ -8,12 +8,15 @@ import pandas as pd
 
 from saemodels.base.arrays import Floats
 from saemodels.base.bootstrap import Run
+from saemodels.base.columns import has_column, to_pandas
+from saemodels.base.compound import expand_labels, is_compound
 from saemodels.base.messages import ConvergenceWarning, warn
 from saemodels.base.model import Model
 from saemodels.base.options import choose
 from saemodels.base.predictor import Cells, Draws, Predictor
 from saemodels.spree.replicates import SOURCES, Bootstrap
 from saemodels.spree.tables import positions, read_table
+from saemodels.spree.totals import without_extra_totals
 
 if TYPE_CHECKING:
     from saemodels.spree.model import SPREEModel
@@ -38,11 +41,11 @@ def read_exclude(exclude: Any) -> frozenset[str]:
 def _target(model: "SPREEModel", exog: Any) -> tuple["SPREEModel", Any]:
     """The model with another table's data, and where that table's categories stand in its own."""
     if not isinstance(exog, Model):
-        table = read_table(
-            exog,
-            "exog",
-            model.areas.name if model.areas.name in getattr(exog, "columns", ()) else None,
-        )
+        exog, area = to_pandas(exog), model.areas.name
+        labelled = isinstance(exog, pd.DataFrame) and has_column(exog, area)
+        table = read_table(exog, "exog", area if labelled else None)
+        table = without_extra_totals(table, model.areas, "exog")
+        table = without_extra_totals(table.T, model.categories, "exog").T
         try:
             rows = positions(model.areas, table.index, "exog", "the model's areas")
         except ValueError as error:
@@ -85,11 +88,20 @@ class SPREEPredictor(Predictor):
             upper=1.0 if proportions else np.inf,
             size=allocation.rows,
             totals=not proportions,
+            known=model.known,
         )
         self.report.settings["proportions"] = proportions
+        labels = [model.areas] if is_compound(model.areas) else []
         if (regions := allocation.regions) is not None:
             name = "region" if regions.name is None else regions.name
-            self.area_data = pd.DataFrame({name: regions[allocation.codes]}, model.areas)
+            labels.append(regions[allocation.codes].rename(name))
+        parts = {
+            index.names[level]: index.get_level_values(level)
+            for index in map(expand_labels, labels)
+            for level in range(index.nlevels)
+        }
+        if parts:
+            self.area_data = pd.DataFrame(parts, model.areas)
 
     def area_column(self, name: str) -> pd.Series:
         predicted, own = self.model.predicted, self.area_data
@@ -109,6 +121,7 @@ class SPREEPredictor(Predictor):
     def point(self, run: Run) -> Draws:
         endog = self.model.endog[None]
         error = np.sqrt(self.model.sample.sampling.variance(endog))
+        error[:, self.model.known[self.model.in_sample]] = 0
         direct, direct_se = self._in_all_areas(endog), self._in_all_areas(error)
         return Draws(self._scaled(self.shares[None]), direct=direct, direct_se=direct_se)
 

@@ -65,7 +65,9 @@ class World:
             stream = model._stream(self.rng(_POPULATION, block))
             truth = stream.shares(np.round(model.allocation.rows), truth)
         stream = model._stream(self.rng(_SURVEY, block), sampled=True)
-        return truth, model.sample.sampling.draw(truth[:, model.sample.sampled], stream)
+        sampled = truth[:, model.sample.sampled]
+        survey, known = model.sample.sampling.draw(sampled, stream), model.known[model.in_sample]
+        return truth, np.where(known[:, None], sampled, survey) if known.any() else survey
 
     def rng(self, source: int, block: int) -> np.random.Generator:
         return self.run.stream(source, self.key, block)
@@ -144,7 +146,7 @@ class Bootstrap:
             truth, model.sample.sampled, survey, model._stream(world.rng(_COLUMNS, number)), exact
         )
         seeds = model._estimators.seeds(betas, variances, survey) * model._support
-        estimate, met = model.allocation.rake(seeds, rows, columns)
+        estimate, met = model.allocation.rake(seeds, rows, columns, truth)
         return Replicates(truth, survey, estimate, rows, int((~(converged & met)).sum()))
 
 

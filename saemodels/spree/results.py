@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import special
 
 from saemodels.base.arrays import Floats
+from saemodels.base.compound import expand_labels
 from saemodels.base.records import saveable
 from saemodels.base.results import Results
 from saemodels.base.summary import Table, frame_table
 from saemodels.spree import checks
 from saemodels.spree.departures import Residuals
+from saemodels.spree.diagnostics import SPREEDiagnostics
 from saemodels.spree.predictor import SPREEPredictor, read_exclude
 from saemodels.spree.replicates import simulated_covariance
 
@@ -74,7 +76,7 @@ class SPREEResults(Results):
     @property
     def eblup(self) -> pd.DataFrame:
         """The updated table on the model's scale, which is that of within-area proportions."""
-        return self.model._labelled(self.shares)
+        return expand_labels(self.model._labelled(self.shares))
 
     @property
     def on_boundary(self) -> bool:
@@ -110,7 +112,9 @@ class SPREEResults(Results):
 
     def _sampled(self, table: Floats) -> pd.DataFrame:
         model = self.model
-        return pd.DataFrame(table, model.areas[model.in_sample], model.categories, copy=True)
+        return pd.DataFrame(
+            table, expand_labels(model.areas[model.in_sample]), model.categories, copy=True
+        )
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
@@ -150,7 +154,7 @@ class SPREEResults(Results):
         """The departures that the mixed estimator adds to the log proportions; 0 if unsampled."""
         model, variance = self.model, np.array([self.sigma2_u])
         effects = model._estimators.effects(self.beta_matrix[None], variance, model.endog[None])
-        return model._labelled(effects[0])
+        return expand_labels(model._labelled(effects[0]))
 
     @property
     def shrinkage(self) -> pd.Series:
@@ -159,7 +163,8 @@ class SPREEResults(Results):
         if self.model.mixed:
             on_structure = 1 / (1 + self.sigma2_u * self._linearised.precision[0])
             weights[self.model.in_sample] = on_structure.mean(axis=1)
-        return pd.Series(weights, self.model.areas, name="shrinkage")
+        weights[self.model.known] = 0
+        return pd.Series(weights, expand_labels(self.model.areas), name="shrinkage")
 
     def _residuals(self) -> tuple[Any, Any, Any]:
         if not self.nobs:
@@ -217,6 +222,16 @@ class SPREEResults(Results):
         statistic, df = self._linearised.pearson(), self.df_resid
         values = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
         return pd.Series(values | {"dispersion": statistic / df})
+
+    def diagnostics(self) -> SPREEDiagnostics:
+        """Checks of the structure against the survey, on the scale of within-area proportions.
+
+        Returns
+        -------
+        Diagnostics
+            With ``observations`` by area and category, and influence and outliers in ``areas``.
+        """
+        return SPREEDiagnostics(self)
 
     def compare_structures(self) -> pd.DataFrame:
         """Test SPREE against GSPREE against MSPREE, on this survey and by this method.

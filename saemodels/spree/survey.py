@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.labels import locate_labels, match_labels, plain_index
+from saemodels.base.columns import to_pandas
+from saemodels.base.labels import locate_labels, match_labels, plain_index, value_label_hint
 from saemodels.base.messages import DataWarning, count, few, warn
 from saemodels.base.options import check_positive
 from saemodels.base.records import saveable
 from saemodels.spree.raking import to_shares
 from saemodels.spree.sampling import Covariances, DesignEffects, Sampling
 from saemodels.spree.structure import centred
-from saemodels.spree.tables import amounts, positions, table_by_label
+from saemodels.spree.tables import amounts, labelled_column, positions, table_by_label
+from saemodels.spree.totals import without_extra_totals, without_subtotals
 
 
 @saveable("SPREESurvey")
@@ -53,7 +55,9 @@ def read_survey(
     if design_effects is not None and sampling_cov is not None:
         raise ValueError("Pass design_effects or sampling_cov, not both.")
     categories = census.columns
-    table = table.fillna(0.0)
+    table = without_extra_totals(table.fillna(0.0).T, categories, "the survey table").T
+    sample_sizes = labelled_column(sample_sizes, census.index)
+    design_effects, sampling_cov = to_pandas(design_effects), to_pandas(sampling_cov)
     if (
         sample_sizes is not None
         and np.ndim(sample_sizes) == 1
@@ -64,17 +68,21 @@ def read_survey(
         )
     table = table.loc[table.sum(axis=1) > 0]
     found = match_labels(table.index, census.index, "the survey", "the census")
+    hint = value_label_hint(table.index[found < 0], census.index.delete(found[found >= 0]))
     if (found < 0).all():
         raise ValueError(
             f"No area of the survey, {few(table.index) or 'which is empty'}, is in the census, "
             f"whose areas are {few(census.index)}. Index both tables by the same area codes."
+            f"{hint}"
         )
     if (found < 0).any():
         notes.append(
             f"Left out: {count(int((found < 0).sum()), 'survey area')} with no census row to give "
-            f"a structure, {few(table.index[found < 0])}."
+            f"a structure, {few(table.index[found < 0])}.{hint}"
         )
         warn(notes[-1], DataWarning)
+    # The census has a row of each name that remains, so a total here is one that it hides too.
+    without_subtotals(table.iloc[found >= 0], "the survey table", notes, drop=False)
     kept = np.argsort(found)[(found < 0).sum() :]
     sampled, areas = found[kept], census.index[found[kept]]
     values = np.zeros((len(kept), len(categories)))
@@ -166,8 +174,10 @@ def _is_by_area(given: pd.Series, areas: pd.Index, categories: pd.Index) -> bool
 
 def _covariances(given: Any, areas: pd.Index, categories: pd.Index) -> Floats:
     name, width = "sampling_cov", len(categories)
-    if isinstance(given, pd.DataFrame) and given.index.nlevels == 2:
-        given = {area: part.droplevel(0) for area, part in given.groupby(level=0, observed=True)}
+    if isinstance(given, pd.DataFrame) and given.index.nlevels >= 2:
+        levels = list(range(given.index.nlevels - 1))
+        by_area = given.groupby(level=levels if len(levels) > 1 else 0, observed=True)
+        given = {area: part.droplevel(levels) for area, part in by_area}
     if not isinstance(given, Mapping):
         raise TypeError(
             f"{name} must map each sampled area to its {width} x {width} matrix, or be a "

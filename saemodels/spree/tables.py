@@ -1,20 +1,34 @@
 """Reading two-way tables and their margins, and joining them by label."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import column, empty_rows, is_missing, numeric, reading_hint
-from saemodels.base.labels import is_total, locate_labels, sorted_labels, unique_labels
-from saemodels.base.messages import DataWarning, few, warn
+from saemodels.base.columns import (
+    column,
+    column_names,
+    empty_rows,
+    has_column,
+    is_missing,
+    numeric,
+    per_row,
+    reading_hint,
+    to_pandas,
+)
+from saemodels.base.compound import expand_labels, is_compound
+from saemodels.base.labels import locate_labels, plain_index, sorted_labels, unique_labels
+from saemodels.base.messages import few
+from saemodels.base.subtotals import may_hold_sums
+from saemodels.spree.totals import refuse_grand_totals, without_extra_totals
 
 
-def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False) -> pd.DataFrame:
+def read_table(table: Any, what: str, area: Any = None, gaps: bool = False) -> pd.DataFrame:
     """A new frame of non-negative floats. ``gaps`` lets whole rows be missing."""
     subject = what.replace("the ", "The ", 1)
+    table = to_pandas(table)
     if not isinstance(table, pd.DataFrame):
         if not isinstance(table, Mapping) and np.ndim(table) != 2:
             raise TypeError(
@@ -22,7 +36,13 @@ def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False)
                 f"category, not {type(table).__name__}. For long data, use from_formula."
             )
         table = pd.DataFrame(table)
-    if area is not None and (area in table.columns or not gaps):
+    if isinstance(area, list | tuple) and not (isinstance(area, tuple) and area in table.columns):
+        if has_column(table, list(area)) or not (gaps and table.index.nlevels == len(area)):
+            table = table[~empty_rows(table)]
+            parts = [column(table, name, what) for name in area]
+            index = pd.MultiIndex.from_arrays(parts) if len(parts) > 1 else pd.Index(parts[0])
+            table = table.drop(columns=list(area), errors="ignore").set_axis(index)
+    elif area is not None and (area in table.columns or not gaps):
         labels = column(table, area, what)
         table = table.drop(columns=area, errors="ignore").set_axis(pd.Index(labels))
     if table.isna().to_numpy().any() or any(t.kind not in "iuf" for t in table.dtypes):
@@ -55,8 +75,8 @@ def read_table(table: Any, what: str, area: Hashable = None, gaps: bool = False)
                 strict=True,
             )
             raise ValueError(f"{subject} has {problem} cells: {few(cells)}. {remedy}.")
-    _refuse_totals(values, rows, f"{subject} has a row")
-    _refuse_totals(values.T, columns, f"{subject} has a column")
+    refuse_grand_totals(values, rows, f"{subject} has a row")
+    refuse_grand_totals(values.T, columns, f"{subject} has a column")
     return pd.DataFrame(values, rows, columns)
 
 
@@ -83,6 +103,9 @@ def plain_cells(table: Any, *margins: Any) -> tuple[Floats, pd.Index, pd.Index] 
         return None
     if abs(2 * values[-1].sum() - values.sum()) <= 1e-3 * values[-1].sum():
         return None  # The last row may hold totals.
+    sizes = values.sum(axis=1)
+    if isinstance(table, pd.DataFrame) and any(map(may_hold_sums, (sizes, values.sum(axis=0)))):
+        return None
     return values, axes[0], axes[1]
 
 
@@ -98,29 +121,20 @@ def _numbers(table: pd.DataFrame, what: str, rows: pd.Index) -> Floats:
         except ValueError as error:
             if position or not isinstance(table.index, pd.RangeIndex):
                 raise
-            raise ValueError(f"{error} If it names the areas, use set_index({name!r}).") from None
+            option = f"pass area={name!r}, or " if what == "the census table" else ""
+            raise ValueError(
+                f"{error} If it names the areas, {option}use pandas' set_index({name!r})."
+            ) from None
     return np.column_stack(read)
-
-
-def _refuse_totals(values: Floats, labels: pd.Index, subject: str) -> None:
-    if len(labels) < 3:
-        return
-    sums = np.nansum(values, axis=1)
-    for position in np.flatnonzero((np.abs(2 * sums - sums.sum()) <= 1e-3 * sums) & (sums > 0)):
-        name = few(labels[[position]])
-        if is_total(labels[position]):
-            raise ValueError(f"{subject} of totals, {name}. Drop it.")
-        # Under another name it could be chance, unless it holds cell by cell in a larger table.
-        cells = np.nan_to_num(values[position])
-        if values.size > 12 and np.allclose(2 * cells, np.nansum(values, axis=0), rtol=1e-3):
-            warn(
-                f"{subject}, {name}, that is the sum of the others. If it holds totals, drop it.",
-                DataWarning,
-            )
 
 
 def labelled_column(values: Any, labels: pd.Index) -> Any:
     """A frame of labels and values, as read from a file, as a Series. Anything else as it is."""
+    values = to_pandas(values)
+    if isinstance(values, pd.DataFrame) and is_compound(labels):
+        parts = list(labels.name)
+        if values.shape[1] == len(parts) + 1 and set(parts) < set(values.columns):
+            return values.set_index(parts).iloc[:, 0]
     if isinstance(values, pd.DataFrame) and values.shape[1] == 2:
         for key, other in (values.columns, values.columns[::-1]):
             text = values[key].dtype.kind not in "iuf" and values[other].dtype.kind in "iuf"
@@ -151,6 +165,8 @@ def by_label(values: Any, labels: pd.Index, name: str, of: str, extra: bool = Fa
     if values.index.equals(labels):
         return values
     values = values[~(is_missing(values) & is_missing(values.index.to_series()))]
+    if not extra:
+        values = without_extra_totals(values.to_frame(), labels, name).iloc[:, 0]
     return values.iloc[positions(labels, values.index, name, of, extra)].set_axis(labels)
 
 
@@ -181,16 +197,37 @@ def table_by_label(
     table: Any, rows: pd.Index, categories: pd.Index, name: str, of: str, extra: bool = False
 ) -> Floats:
     """A table of numbers of 0 or more, in the order of the given rows and categories."""
+    table = to_pandas(table)
     if not isinstance(table, pd.DataFrame):
         table = pd.DataFrame(table, rows, categories)
+    if (parts := column_names(rows.name)) and set(parts) < set(table.columns):
+        table = table.set_index(parts)
+    if not extra:
+        table = without_extra_totals(table, rows, name)
+        table = without_extra_totals(table.T, categories, name).T
     table = table.iloc[positions(rows, table.index, name, of, extra)]
     table = table.iloc[:, positions(categories, table.columns, name, "the categories")]
     return read_table(table, name).to_numpy()
 
 
+def _groups(by: Any, areas: pd.Index, name: str) -> pd.Series:
+    """Parts of the areas' own labels by name, or one or several Series by area."""
+    own = pd.DataFrame(index=expand_labels(areas))
+    if (names := column_names(by)) and has_column(own, names):
+        return column(own, names, "the areas' labels")
+    if not (isinstance(by, pd.DataFrame) and areas.name == plain_index(by.index).name):
+        by = labelled_column(by, areas)
+    if isinstance(by, pd.DataFrame):
+        by = [values for _, values in by.items()]
+    if isinstance(by, list) and by and all(isinstance(part, pd.Series) for part in by):
+        parts = [by_label(part, areas, name, "the areas", extra=True) for part in by]
+        return per_row([part.set_axis(own.index) for part in parts], own, name)
+    return by_label(by, areas, name, "the areas", extra=True)
+
+
 def read_groups(by: Any, areas: pd.Index, name: str) -> tuple[Ints, pd.Index]:
     """Each area's group number, and the groups' labels."""
-    codes, labels = sorted_labels(by_label(by, areas, name, "the areas", extra=True), name)
+    codes, labels = sorted_labels(_groups(by, areas, name), name)
     if (codes < 0).any():
         raise ValueError(
             f"{name} is missing for areas {few(areas[codes < 0])}. Give every area its region."
