@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from saemodels.base.arrays import Floats
+from saemodels.base.arrays import Bools, Floats
 
 # Up to this many values, the products of all pairs of columns are kept.
 _MOST_PAIR_VALUES = 4_000_000
@@ -36,9 +36,11 @@ class AreaRegression:
     """The covariates and sampling variances of the sampled areas.
 
     The covariates are replaced by an orthonormal basis, so their scale has no effect on accuracy.
+    ``known`` marks the areas whose variance only stands in for 0.
     """
 
-    def __init__(self, exog: Floats, sampling_var: Floats) -> None:
+    def __init__(self, exog: Floats, sampling_var: Floats, known: Bools | None = None) -> None:
+        self.known = np.zeros(len(exog), dtype=bool) if known is None else known
         self.exog, self.sampling_var = exog, sampling_var
         self.areas, self.width = exog.shape
         self.least_var = float(sampling_var.min())
@@ -52,6 +54,19 @@ class AreaRegression:
             else triangle
         )
         self._log_determinant = 2 * np.log(np.abs(np.diag(triangle))).sum()
+
+    @cached_property
+    def spike(self) -> float:
+        """The A below which a maximum comes only from passing the regression through known areas.
+
+        The ordinary likelihood has no bound there, whatever the other areas say.
+        """
+        return 1e3 * float(self.sampling_var[self.known].max(initial=0))
+
+    @cached_property
+    def telling(self) -> Bools:
+        """The areas that tell of a small A. The coefficients absorb as many known ones."""
+        return ~self.known | (np.cumsum(self.known) > self.width)
 
     @cached_property
     def _pairs(self) -> Floats:

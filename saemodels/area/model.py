@@ -12,7 +12,10 @@ from saemodels.area import intervals, mspe, scales
 from saemodels.area.blup import blup, spread_out
 from saemodels.area.fit import AreaDraw, AreaFit, AreaPrediction
 from saemodels.area.gls import AreaRegression
+from saemodels.area.known import beyond_scale, known_notes, read_known, with_stand_ins
+from saemodels.area.response import variance_scale_notes
 from saemodels.area.results import FayHerriotResults
+from saemodels.area.totals import warn_of_sums
 from saemodels.area.variance import METHODS, VarianceEstimator
 from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.base.columns import describe, per_row
@@ -42,11 +45,17 @@ class FayHerriot(RegressionModel):
     data : DataFrame, optional
         The formula's data, by keyword.
     sampling_var : str, Series or array_like
-        The variances of the direct estimates, on their own scale.
+        The variances of the direct estimates, on their own scale. They are not transformed with
+        a response such as ``np.log(y)``: use ``transform`` for that.
     effective_n : str, Series or array_like
         For rates, instead: the sample sizes over the design effects.
-    area : str, Series or array_like, optional
-        The areas' labels. The default is the index.
+    enumerated : str, Series or array_like, optional
+        True for the areas whose every unit was observed. They inform the fit, and keep their
+        values, with no error. By default these are the areas with an infinite ``effective_n``,
+        and those with a variance of 0 that a column ``enumerated`` marks, as in
+        `saemodels.survey.area_table`.
+    area : str, list of str, Series or array_like, optional
+        The areas' labels. Several columns give a MultiIndex. The default is the index.
     transform : {"log", "logit", "arcsine"} or Transform, optional
         The scale on which the model holds.
     missing : {"raise", "drop"}, default "raise"
@@ -60,7 +69,10 @@ class FayHerriot(RegressionModel):
     endog, exog, sampling_var : ndarray
         Of the sampled areas, on the model's scale.
     areas, in_sample, area_exog, area_data
-        The labels, the flags, the design matrix and the data of all areas.
+        The labels, the flags, the design matrix and the data of all areas. A label of several
+        columns is a tuple here.
+    known : ndarray of bool
+        Which of `areas` were enumerated. Their `sampling_var` is negligible, but above 0.
     fixed : dict
         Within a hook, the parameters that `fit` was asked to hold.
     dropped : Index
@@ -84,6 +96,8 @@ class FayHerriot(RegressionModel):
     pivot_method: ClassVar[str | None] = "amrl"
     results_class: ClassVar[type] = FayHerriotResults
     data_attributes: ClassVar[tuple[str, ...]] = ("endog", "direct", "direct_var", "area_data")
+    #: The values of the enumerated areas, and NaN in the others. None if there are none.
+    known_values: Floats | None = None
 
     def __init__(
         self,
@@ -93,12 +107,14 @@ class FayHerriot(RegressionModel):
         data: Any = None,
         sampling_var: Any = None,
         effective_n: Any = None,
+        enumerated: Any = None,
         area: Any = None,
         transform: Any = None,
         missing: str = "raise",
         eval_env: int | Mapping[str, Any] = 0,
     ) -> None:
         options = {"area": area, "sampling_var": sampling_var, "effective_n": effective_n}
+        options["enumerated"] = enumerated
         rules = RowRules(options, ("area",), missing, response_optional=True, named_by="area")
         rows = self._read_rows(endog, exog, data, eval_env, rules)
         self.area_data = rows.frame.copy()
@@ -113,13 +129,23 @@ class FayHerriot(RegressionModel):
             )
         self.bounds = self.transform.bounds if effective_n is None else (0.0, 1.0)
         self.direct, self.area_exog = rows.endog, rows.exog
+        known = read_known(self.direct, rows.options, rows.frame, self.areas)
+        outside = beyond_scale(self.direct, known, self.transform)
+        modelled = np.where(outside, np.nan, self.direct)
         self.direct_var, scaled_var = scales.sampling_variances(
-            self.direct, rows.options, self.transform, self.areas, self.endog_names
+            modelled, known, rows.options, self.transform, self.areas, self.endog_names
         )
-        self.in_sample: Bools = ~np.isnan(self.direct)
-        self.notes += scales.lost_responses(self.in_sample, rows.options, self.areas)
-        self.endog = self.transform.forward(self.direct)[self.in_sample]
-        self.exog, self.sampling_var = self.area_exog[self.in_sample], scaled_var[self.in_sample]
+        if known.any():
+            self.known_values = np.where(known, self.direct, np.nan)
+        self.in_sample: Bools = ~np.isnan(modelled)
+        self.notes += scales.lost_responses(self.in_sample | known, rows.options, self.areas)
+        self.notes += known_notes(known, outside, self.areas) + variance_scale_notes(rows)
+        self.notes += warn_of_sums(rows.frame, self.direct, self.areas)
+        self.endog = self.transform.forward(modelled)[self.in_sample]
+        self.exog = self.area_exog[self.in_sample]
+        self.sampling_var = with_stand_ins(
+            scaled_var[self.in_sample], known[self.in_sample], self.endog
+        )
         self.fixed: dict[str, Any] = {}
         check_rank(self.exog, self.exog_names, "sampled areas")
 
@@ -351,9 +377,22 @@ class FayHerriot(RegressionModel):
     def _estimate(self, endog: Floats, method: str) -> AreaFit:
         return dataclasses.replace(self.estimate(endog, method), method=method)
 
+    @property
+    def known(self) -> Bools:
+        """Which of `areas` were enumerated."""
+        if self.known_values is None:
+            return np.zeros(len(self.areas), dtype=bool)
+        return ~np.isnan(self.known_values)
+
+    def _keep_known(self, values: Floats, exact: Floats | float | None = None) -> Floats:
+        """Values of all areas, with ``exact``, or else the known value, in the enumerated ones."""
+        if self.known_values is None:
+            return values
+        return np.where(self.known, self.known_values if exact is None else exact, values)
+
     @cached_property
     def _regression(self) -> AreaRegression:
-        return AreaRegression(self.exog, self.sampling_var)
+        return AreaRegression(self.exog, self.sampling_var, self.known[self.in_sample])
 
     def _estimator(self, method: str) -> VarianceEstimator:
         return VarianceEstimator(

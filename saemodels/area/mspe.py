@@ -41,9 +41,10 @@ def analytic(
     regression, count = model._regression, len(endog)
     needed = indispensable(model)
     if len(needed):
+        other = '"prasad-rao" or ' if "prasad-rao" in model.mspe_methods else ""
         raise ValueError(
             f"The jackknife cannot leave out {few(needed)}: the other areas do not determine the "
-            'coefficients and the variance. Use mspe="prasad-rao" or "bootstrap".'
+            f'coefficients and the variance. Use mspe={other}"bootstrap".'
         )
 
     def terms(at: AreaFit) -> tuple[Floats, Floats]:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from saemodels.area.scales import transform_args
-from saemodels.base.arrays import Ints
-from saemodels.base.columns import as_frame, column, empty_rows, has_column
-from saemodels.base.labels import match_labels, unique_labels
-from saemodels.base.messages import few
+from saemodels.base.arrays import Floats, Ints
+from saemodels.base.columns import as_frame, column, empty_rows, has_column, to_pandas
+from saemodels.base.compound import in_order_of, is_compound
+from saemodels.base.labels import match_labels, plain_index, unique_labels, value_label_hint
+from saemodels.base.messages import DataWarning, few, warn
 from saemodels.base.transforms import Transform
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index, pd.DataFrame]:
     """The model with the new areas, and the position there, label and data of each row of exog."""
+    exog = to_pandas(exog)
     if isinstance(exog, pd.DataFrame | Mapping) or model.formula is not None:
         frame = as_frame(exog, "exog")
         exog = frame = frame[~empty_rows(frame)]
@@ -27,7 +29,7 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
     if not len(frame):
         raise ValueError("exog has no rows.")
     labelled = model.area_column is not None and has_column(frame, model.area_column)
-    labels = frame.index.to_flat_index()
+    labels = plain_index(frame.index) if frame.index.nlevels > 1 else frame.index
     if labelled:
         labels = unique_labels(
             column(frame, model.area_column, "exog"), f"Column {model.area_column!r} of exog"
@@ -45,8 +47,15 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
             "with those, or give the rows new labels to predict them as unsampled areas."
         )
     new = positions < 0
+    if labelled and new.sum() > 2:
+        _warn_of_other_labels(model, labels[new], rows[new], positions[~new])
     if numbered and not labelled and (changed.any() or not _rows_are_fitted(model, frame)):
         new[:] = True
+    labels = (
+        pd.Index(in_order_of(labels, model.areas), tupleize_cols=False)
+        if is_compound(labels)
+        else labels
+    )
     labels = labels.rename(model.areas.name)
     if not new.any():
         return model, positions, labels, frame
@@ -59,8 +68,10 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
         "in_sample": np.append(model.in_sample, np.zeros(new.sum(), dtype=bool)),
         "area_exog": np.concatenate([model.area_exog, rows[new]]),
     }
+    blank = np.full(new.sum(), np.nan)
+    if model.known_values is not None:
+        added["known_values"] = np.append(model.known_values, blank)
     if model.endog is not None:
-        blank = np.full(new.sum(), np.nan)
         added |= {name: np.append(getattr(model, name), blank) for name in ("direct", "direct_var")}
         added["area_data"] = pd.concat([model.area_data, frame[new].dropna(axis=1, how="all")])
     if isinstance(model.transform, Transform):
@@ -71,6 +82,19 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
         )
         added["transform"] = model.transform._bind([np.append(old, more) for old, more in args])
     return model._replace(**added), positions, labels, frame
+
+
+def _warn_of_other_labels(model: "FayHerriot", new: pd.Index, rows: Floats, found: Ints) -> None:
+    """New areas with the covariates of fitted ones may be those, by name instead of by code."""
+    lost = model.areas.delete(found)
+    covariates = {row.tobytes() for row in np.delete(model.area_exog, found, axis=0)}
+    alike = np.mean([row.tobytes() in covariates for row in rows]) > 0.5
+    if alike and (hint := value_label_hint(new, lost)):
+        warn(
+            f"Areas {few(new)} of exog are not in the fit, which has {few(lost)}, and are "
+            f"predicted as unsampled.{hint}",
+            DataWarning,
+        )
 
 
 def _rows_are_fitted(model: "FayHerriot", frame: pd.DataFrame) -> bool:

@@ -51,7 +51,9 @@ class AreaPredictor(Predictor):
             self.model, self.rows, areas, self.area_data = extend(model, exog)
             if self.model is not model:
                 self.prediction = self._with_new_areas(prediction)
-        self.cells = Cells(areas, None, self.model.in_sample[self.rows], *model.bounds)
+        known = self.model.known[self.rows]
+        observed = self.model.in_sample[self.rows] | known
+        self.cells = Cells(areas, None, observed, *model.bounds, known=known)
         self.mspe_methods, self.interval_methods = model.mspe_methods, model.interval_methods
         self.transform = self.model.transform
         self.backtransform = choose(
@@ -132,9 +134,14 @@ class AreaPredictor(Predictor):
         return np.clip(self.transform._expectation(mean, variance), *self.model.bounds)
 
     def _real_estimate(self) -> Floats:
-        return self._estimate(
-            self.prediction.mean, self.prediction.variance, self.fit.sigma2_u, self.fit.cov_params
+        prediction, fit = self.prediction, self.fit
+        return self.model._keep_known(
+            self._estimate(prediction.mean, prediction.variance, fit.sigma2_u, fit.cov_params)
         )
+
+    def _real_inverse(self, values: Floats) -> Floats:
+        """For the real data, where every end of a known area's interval is its value."""
+        return self.model._keep_known(self._inverse(values))
 
     def _working(
         self, mean: Floats, spread: Floats, endog: Floats | None, truth: Floats | None
@@ -147,7 +154,7 @@ class AreaPredictor(Predictor):
             None if endog is None else self._pick(spread_out(endog, in_sample)),
             self._pick(spread_out(np.sqrt(self.model.sampling_var), in_sample)),
             partial(self._on_picked, self.transform.forward),
-            partial(self._on_picked, self._inverse),
+            partial(self._on_picked, self._real_inverse if truth is None else self._inverse),
         )
 
     def point(self, run: Run) -> Draws:
@@ -159,6 +166,7 @@ class AreaPredictor(Predictor):
                 estimate, working=self._working(prediction.mean[None], spread[None], None, None)
             )
         error = np.sqrt(np.where(model.direct_var > 0, model.direct_var, np.nan))
+        error = model._keep_known(error, 0.0)
         working = self._working(prediction.mean[None], spread[None], model.endog[None], None)
         return Draws(
             estimate, None, self._pick(model.direct[None]), self._pick(error[None]), working
@@ -169,17 +177,21 @@ class AreaPredictor(Predictor):
             self.report.settings["bootstrap"] = self.bootstrap
             if self.binomial:
                 self.report.note("The bootstrap MSPE comes from binomial replicates.")
+        keep_known = self.model._keep_known
         for block in refits(self.model, self.fit, run, 0, binomial=self.binomial):
             estimate = self._estimate(block.mean, block.variance, block.sigma2_u, block.cov_params)
             truth, survey = self._inverse(block.truth), None
             if direct and self.binomial:
-                survey = self._pick(self._inverse(spread_out(block.endog, self.model.in_sample)))
+                survey = self._inverse(spread_out(block.endog, self.model.in_sample))
             elif direct:
                 # Linear in the error, because a survey is unbiased on the user's scale.
                 error = spread_out(block.endog, self.model.in_sample) - block.truth
-                survey = self._pick(truth + self.transform._slope(block.truth) * error)
+                survey = truth + self.transform._slope(block.truth) * error
+            if survey is not None:
+                survey = self._pick(keep_known(survey, truth))
+            estimate, mean = keep_known(estimate, truth), keep_known(block.mean, block.truth)
             working = self._working(
-                block.mean, block.spread, block.endog if direct else None, block.truth
+                mean, block.spread, block.endog if direct else None, block.truth
             )
             yield Draws(self._pick(estimate), self._pick(truth), survey, None, working)
 
@@ -235,12 +247,11 @@ class AreaPredictor(Predictor):
             values = user_mspe(
                 self.transform, self.backtransform, self._real_estimate(), mean, scaled
             )
+        values, shrinkage = (model._keep_known(v, 0.0) for v in (values, self.prediction.shrinkage))
         if grouping is None:
             return self._pick(values)
         # Areas share the error in the coefficients, and to second order nothing else.
-        loadings = (
-            (self.transform._slope(mean) * self.prediction.shrinkage)[:, None] * model.area_exog
-        )[self.rows]
+        loadings = ((self.transform._slope(mean) * shrinkage)[:, None] * model.area_exog)[self.rows]
         own = np.maximum(values[self.rows] - quadratic_forms(loadings, fit.cov_params), 0)
         shared = quadratic_forms(grouping.combine(loadings), fit.cov_params)
         return grouping.combine(own[:, None], power=2) + shared[:, None]
@@ -305,12 +316,17 @@ class AreaPredictor(Predictor):
                 *hook(self.model, source.fit, self.model._data(), method, alpha)
             )
         if method == "cox" and self.fit.sigma2_u == 0:
+            other = '"normal"' if self.model.fixed else '"yl" or "bootstrap"'
             self.report.caution(
-                'With a variance of 0, "cox" intervals have no length. Use "yl" or "bootstrap".'
+                f'With a variance of 0, "cox" intervals have no length. Use {other}.'
             )
         absent, sampled = np.isnan(lower[:, 0]), self.cells.in_sample
         for which, kind, other in (
-            (~sampled, "unsampled", "synthetic"),
+            (
+                ~sampled,
+                "unsampled",
+                "synthetic" if "synthetic" in self.interval_methods else "normal",
+            ),
             (sampled, "high-leverage", "bootstrap"),
         ):
             if (absent & which).any():

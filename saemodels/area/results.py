@@ -14,6 +14,7 @@ from saemodels.area.predictor import AreaPredictor
 from saemodels.area.refits import changed_hooks
 from saemodels.area.variance import ADJUSTED, METHODS, likelihood_curves
 from saemodels.base.arrays import Floats
+from saemodels.base.compound import expand_labels
 from saemodels.base.diagnostics import Diagnostics
 from saemodels.base.options import choose
 from saemodels.base.records import saveable
@@ -91,7 +92,7 @@ class FayHerriotResults(RegressionResults):
         areas = self.model.areas
         return pd.Series(
             values,
-            areas if len(values) == len(areas) else areas[self.model.in_sample],
+            expand_labels(areas if len(values) == len(areas) else areas[self.model.in_sample]),
             name=name,
             copy=True,
         )
@@ -104,7 +105,11 @@ class FayHerriotResults(RegressionResults):
     @property
     def eblup(self) -> pd.Series:
         """Each area's prediction, on the model's scale."""
-        return self._by_area(self.prediction.mean, "eblup")
+        model, mean = self.model, self.prediction.mean
+        if model.known_values is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                mean = model._keep_known(mean, model.transform.forward(model.known_values))
+        return self._by_area(mean, "eblup")
 
     @property
     def random_effects(self) -> pd.Series:
@@ -116,12 +121,13 @@ class FayHerriotResults(RegressionResults):
     @property
     def shrinkage(self) -> pd.Series:
         """Each area's weight on the regression, which is 1 if it is unsampled."""
-        return self._by_area(self.prediction.shrinkage, "shrinkage")
+        return self._by_area(self.model._keep_known(self.prediction.shrinkage, 0.0), "shrinkage")
 
     @property
     def sigma2_e(self) -> pd.Series:
         """The sampled areas' sampling variances, on the model's scale."""
-        return self._by_area(self.model.sampling_var, "sigma2_e")
+        model = self.model
+        return self._by_area(model.sampling_var * ~model.known[model.in_sample], "sigma2_e")
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -163,7 +169,8 @@ class FayHerriotResults(RegressionResults):
         parts = mspe.expansion(self._held_model, self.method, self.sigma2_u, self.fit.cov_params)
         bias = parts.bias * parts.shrinkage**2
         values = {"g1": parts.g1, "g2": parts.g2, "g3": parts.g3, "bias": bias, "mspe": parts.mspe}
-        return pd.DataFrame(values, self.model.areas)
+        values = {name: self.model._keep_known(part, 0.0) for name, part in values.items()}
+        return pd.DataFrame(values, expand_labels(self.model.areas))
 
     def diagnostics(self) -> Diagnostics:
         """Checks of the model's assumptions, on the model's scale.
@@ -219,7 +226,8 @@ class FayHerriotResults(RegressionResults):
             "Method": "fixed" if self.fixed else self.method.upper(),
             "Transform": model.transform.name,
             "Sampled areas": self.nobs,
-            "Unsampled areas": len(model.areas) - self.nobs,
+            "Unsampled areas": int((~model.in_sample & ~model.known).sum()),
+            **({"Enumerated areas": int(model.known.sum())} if model.known.any() else {}),
             "Converged": self.converged,
             "sigma2_u": self.sigma2_u,
             **self.fit.extra,

@@ -31,16 +31,22 @@ def transform_args(transform: BaseTransform, frame: pd.DataFrame, areas: pd.Inde
 
 def sampling_variances(
     direct: Floats,
+    known: Bools,
     options: dict[str, pd.Series],
     transform: BaseTransform,
     areas: pd.Index,
     response: str,
 ) -> tuple[Floats, Floats]:
-    """The sampling variances on the user's scale and on the model's, NaN where unsampled."""
-    sampled = ~np.isnan(direct)
+    """The sampling variances on the user's scale and on the model's, NaN where unsampled.
+
+    The first is 0 in a known area, and the second is left to the caller there.
+    """
+    sampled = ~np.isnan(direct) & ~known
     given: dict[str, Floats] = {
         name: np.where(
-            sampled, numeric(options[name], describe(options[name], name), areas), np.nan
+            sampled,
+            numeric(options[name].where(~known), describe(options[name], name), areas),
+            np.nan,
         )
         for name in ("sampling_var", "effective_n")
         if name in options
@@ -66,6 +72,7 @@ def sampling_variances(
             if "sampling_var" in given
             else direct * (1 - direct) / given[source]
         )
+        variance = np.where(known, 0.0, variance)
         if arcsine and source == "effective_n":
             return variance, 1 / (4 * given[source])
         scaled = variance * transform.derivative(direct) ** 2
@@ -97,7 +104,8 @@ def _check_positive(values: Floats, sampled: Bools, what: str, areas: pd.Index) 
             f"{what} is zero, negative or missing in {few(areas[invalid])}, with values "
             f"{few(values[invalid])}. Smooth the variances (see saemodels.survey), use "
             'transform="arcsine" with a pooled effective_n for rates, or blank the response of '
-            "those areas to predict them as unsampled."
+            "those areas to predict them as unsampled. If every unit of an area was observed, "
+            "mark it with enumerated=."
         )
 
 

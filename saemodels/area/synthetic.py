@@ -20,6 +20,7 @@ def synthetic_ends(model: "FayHerriot", fit: AreaFit, rows: Any, alpha: float, r
     """The two ends for all areas, on the model's scale. Only ``rows`` are computed."""
     endog, wanted = model._data(), np.zeros(len(model.areas), dtype=bool)
     wanted[rows] = True
+    wanted &= ~model.known
     ends = np.full((2, len(wanted)), np.nan)
     if (unsampled := wanted & ~model.in_sample).any():
         ends[:, unsampled] = _pivot_ends(model, fit, endog, unsampled, alpha, run, 0)

@@ -65,9 +65,9 @@ class VarianceEstimator:
         self.adjustment: Adjustment | None = None
         if method in ADJUSTED:
             plain = method in ("amrl", "ampl")
-            self.adjustment = (
-                Adjustment(log_adjustment) if plain else YoshimoriLahiri(regression.sampling_var)
-            )
+            # A known area would hold this factor up as A falls to 0.
+            uncertain = regression.sampling_var[~regression.known | regression.known.all()]
+            self.adjustment = Adjustment(log_adjustment) if plain else YoshimoriLahiri(uncertain)
         self._grids: dict[tuple[int, int], _Grid] = {}
 
     def __call__(self, endog: Floats) -> Floats:
@@ -102,6 +102,8 @@ class VarianceEstimator:
             height[contested] = self.objective(
                 centred[rows[contested]], np.maximum(roots[contested], grid[0])
             )
+            if not self.restricted:
+                height[roots < regression.spike] = -np.inf
         order = np.lexsort((-height, rows))
         return roots[order[np.searchsorted(rows[order], np.arange(len(endog)))]]
 
@@ -194,11 +196,11 @@ class VarianceEstimator:
         regression, areas = self.regression, self.regression.areas
         weights = 1 / (sigma2_u[:, None] + regression.sampling_var)
         first, second = weights.sum(axis=1), row_products(weights, weights)
-        bias = np.zeros(len(sigma2_u))
+        bias, telling = np.zeros(len(sigma2_u)), weights[:, regression.telling]
         if self.method == "pr":
             return 2 * (weights**-2).sum(axis=1) / areas**2, bias
         if self.method == "fh":
-            return 2 * areas / first**2, 2 * (areas * second - first**2) / first**3
+            return 2 * areas / telling.sum(axis=1) ** 2, 2 * (areas * second - first**2) / first**3
         if not self.restricted:
             ratio = np.linalg.solve(regression.gram(weights), regression.gram(weights**2))
             bias -= np.trace(ratio, axis1=1, axis2=2) / second
@@ -208,7 +210,7 @@ class VarianceEstimator:
                 * self.adjustment.slope(np.maximum(sigma2_u, 1e-12 * regression.least_var))
                 / second
             )
-        return 2 / second, bias
+        return 2 / row_products(telling, telling), bias
 
 
 def likelihood_curves(

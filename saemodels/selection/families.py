@@ -1,6 +1,5 @@
 """What selection needs to know of each kind of model."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from saemodels.area import FayHerriot
 from saemodels.base.arrays import Floats
 from saemodels.base.design import ArrayDesign, Design
 from saemodels.base.intake import redesign
-from saemodels.base.messages import SAEWarning
+from saemodels.base.messages import silenced
 from saemodels.base.model import RegressionModel
 from saemodels.selection.wise import Sample
 from saemodels.unit.model import NestedErrorEBP
@@ -77,15 +76,27 @@ def with_columns(model: Any, positions: list[int]) -> Any:
 
 def quiet_fit(model: Any, *method: str, **options: Any) -> Any:
     """A fit without our warnings, which would be taken for ones about the chosen model."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SAEWarning)
+    with silenced():
         return model.fit(*method, **options)
+
+
+def _without_exact_areas(model: Any) -> tuple[Any, list[str]]:
+    """A candidate that passed through the known areas would have a likelihood without bound."""
+    known = model.known[model.in_sample] if isinstance(model, FayHerriot) else np.zeros(0, bool)
+    if not known.any() or known.all():
+        return model, []
+    variances = np.where(known, model.sampling_var[~known].min(), model.sampling_var)
+    note = (
+        "In the scores, an enumerated area counts as much as the most precise sampled one. The "
+        "chosen fit takes it as exact."
+    )
+    return model._replace(sampling_var=variances, known_values=None), [note]
 
 
 def for_comparison(model: Any) -> tuple[Any, list[str]]:
     """The model from which candidates are built to be scored, and notes on how it differs."""
     if not isinstance(model, NestedErrorEBP):
-        return model, []
+        return _without_exact_areas(model)
     # No score needs the census, and each candidate would read it again.
     copy, notes = model._replace(population=None, population_means=None), []
     if is_free(model.transform):

@@ -54,5 +54,5 @@ class SelectionPredictor(AreaPredictor):
         full, centre = self.full, self._pick(self.prediction.mean)
         mspe = full._pick(full._mspe_on_model_scale("prasad-rao", run))
         reach = z * np.sqrt(mspe + (centre - full._pick(full.prediction.mean)) ** 2)
-        low, high = (self._on_picked(self._inverse, centre + sign * reach) for sign in (-1, 1))
+        low, high = (self._on_picked(self._real_inverse, centre + sign * reach) for sign in (-1, 1))
         return np.minimum(low, high), np.maximum(low, high)

@@ -13,6 +13,7 @@ from saemodels.area.variants.posterior import Quadrature, mixture_moments, mixtu
 from saemodels.area.variants.prior import Prior
 from saemodels.base.arrays import Floats, Seed
 from saemodels.base.bootstrap import Run
+from saemodels.base.compound import expand_labels
 from saemodels.base.records import saveable
 
 
@@ -52,7 +53,8 @@ class BayesFayHerriotResults(FayHerriotResults):
         given = blup(synthetic, sigma2_u, endog, model.sampling_var, model.in_sample)
         noise = stream.standard_normal(given.mean.shape)[:, model.draw_order]
         draws = model.transform.inverse(given.mean + np.sqrt(given.variance) * noise)
-        return pd.DataFrame(np.clip(draws, *model.bounds), columns=model.areas).rename_axis("draw")
+        draws = model._keep_known(np.clip(draws, *model.bounds))
+        return pd.DataFrame(draws, columns=expand_labels(model.areas)).rename_axis("draw")
 
     def summary_facts(self) -> dict[str, Any]:
         posterior = self.fit.state["posterior"]

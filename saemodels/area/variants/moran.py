@@ -23,7 +23,7 @@ def morans_i(results: FayHerriotResults, neighbors: Any) -> pd.Series:
     ----------
     results : FayHerriotResults
         A fit with independent area effects.
-    neighbors : DataFrame, libpysal weights, dict or matrix
+    neighbors : GeoDataFrame, DataFrame, libpysal weights, dict or matrix
         As in `SpatialFayHerriot`. Only links between sampled areas count.
 
     Returns
@@ -39,7 +39,8 @@ def morans_i(results: FayHerriotResults, neighbors: Any) -> pd.Series:
         )
     model = results.model
     sampled = np.flatnonzero(model.in_sample)
-    links = read_neighbors(neighbors, model.areas).weights[sampled][:, sampled]
+    area_map = read_neighbors(neighbors, model.areas, model.area_column is not None)
+    links = area_map.weights[sampled][:, sampled]
     if not links.count_nonzero():
         raise ValueError("No two sampled areas are neighbours, so there is nothing to test.")
     spread = np.sqrt(results.sigma2_u + model.sampling_var)

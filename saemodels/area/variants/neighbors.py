@@ -1,4 +1,4 @@
-"""From an edge list, a matrix or a weights object to a sparse map of the areas."""
+"""From shapes, an edge list, a matrix or a weights object to a sparse map of the areas."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,9 +8,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from saemodels.area.variants.shapes import is_shapes, touching
 from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import column, empty_rows, is_missing, numeric, reading_hint
-from saemodels.base.labels import locate_labels, match_labels, sorted_labels, unique_labels
+from saemodels.base.columns import (
+    column,
+    empty_rows,
+    has_column,
+    is_missing,
+    numeric,
+    reading_hint,
+    to_pandas,
+)
+from saemodels.base.compound import is_compound
+from saemodels.base.labels import (
+    locate_labels,
+    match_labels,
+    sorted_labels,
+    unique_labels,
+    value_label_hint,
+)
 from saemodels.base.messages import few
 
 
@@ -39,21 +55,31 @@ def row_standardized(weights: Any) -> Any:
     return sparse.csr_array(weights.multiply(1 / np.where(totals > 0, totals, 1)[:, None]))
 
 
-def read_neighbors(neighbors: Any, areas: pd.Index) -> AreaMap:
-    """Check the neighbours, and join them to the areas by label."""
-    links = _read_links(neighbors, areas)
+def read_neighbors(neighbors: Any, areas: pd.Index, named: bool = False) -> AreaMap:
+    """Check the neighbours, and join them to the areas by label.
+
+    ``named`` says that a column labels the areas.
+    """
+    remedy = "List an island without neighbours: in an edge list, with a blank 'to'."
+    if is_shapes(neighbors):
+        labels, source, target = touching(neighbors, areas, named)
+        links = _Links(labels, source, target, np.ones(len(source)), True)
+        remedy = "Every area needs a shape that is not empty."
+    else:
+        links = _read_links(to_pandas(neighbors), areas)
     found = match_labels(links.labels, areas, "neighbors", "the areas").copy()
     outside = found < 0
-    unnamed = np.delete(areas, found[~outside])
+    unnamed = areas.delete(found[~outside])
     if len(unnamed) and (links.complete or outside.any()):
         others = f", and names {few(links.labels[outside])}, which the data lack"
         raise ValueError(
             f"neighbors lacks the areas {few(unnamed)}{others if outside.any() else ''}. Use the "
-            "same labels in both. List an island without neighbours: in an edge list, with a "
-            "blank 'to'."
+            f"same labels in both. {remedy}{value_label_hint(links.labels[outside], unnamed)}"
         )
     found[outside] = len(areas) + np.arange(outside.sum())
-    places = areas.append(links.labels[outside]) if outside.any() else areas
+    places = areas
+    if outside.any():
+        places = areas.append(links.labels[outside]).rename(areas.name)
     return AreaMap(places, _matrix(places, found[links.source], found[links.target], links.weight))
 
 
@@ -83,7 +109,7 @@ def _read_links(neighbors: Any, areas: pd.Index) -> _Links:
             return _from_edges(pd.DataFrame(dict(neighbors)))
         return _from_lists(neighbors, None)
     if isinstance(neighbors, pd.DataFrame):
-        frame = neighbors[~empty_rows(neighbors)]
+        frame = _with_whole_labels(neighbors[~empty_rows(neighbors)], areas)
         is_list = len(frame) != frame.shape[1] or {"from", "to"} & set(frame.columns)
         return _from_edges(frame) if is_list else _from_table(frame)
     if isinstance(getattr(neighbors, "neighbors", None), Mapping):
@@ -91,7 +117,8 @@ def _read_links(neighbors: Any, areas: pd.Index) -> _Links:
     if not (sparse.issparse(neighbors) or isinstance(neighbors, np.ndarray)):
         raise TypeError(
             "neighbors must be a DataFrame with columns 'from' and 'to', a labelled square "
-            f"DataFrame, a libpysal weights object or a dict, not {type(neighbors).__name__}."
+            "DataFrame, a GeoDataFrame, a libpysal weights object or a dict, not "
+            f"{type(neighbors).__name__}."
         )
     if neighbors.shape != (len(areas),) * 2:
         raise ValueError(
@@ -101,6 +128,16 @@ def _read_links(neighbors: Any, areas: pd.Index) -> _Links:
     entries = sparse.coo_array(neighbors)
     weight = numeric(pd.Series(entries.data), "neighbors", areas[entries.row])
     return _Links(areas, entries.row, entries.col, weight, True)
+
+
+def _with_whole_labels(edges: pd.DataFrame, areas: pd.Index) -> pd.DataFrame:
+    """Columns such as from_province and from_district, joined as 'from' and 'to'."""
+    if not is_compound(areas):
+        return edges
+    ends = {end: [f"{end}_{part}" for part in areas.name] for end in ("from", "to")}
+    if not all(has_column(edges, names) for names in ends.values()):
+        return edges
+    return edges.assign(**{end: column(edges, names, "neighbors") for end, names in ends.items()})
 
 
 def _from_edges(edges: pd.DataFrame, complete: bool = False) -> _Links:
@@ -118,14 +155,17 @@ def _from_edges(edges: pd.DataFrame, complete: bool = False) -> _Links:
     source, target = (column(edges, name, "neighbors") for name in ("from", "to"))
     if is_missing(source).any():
         raise ValueError(
-            f"Column 'from' of neighbors is blank in rows {few(edges.index[is_missing(source)])}. "
+            f"Column 'from' of neighbors is blank in rows {few(edges.index[is_missing(source)])}, "
+            f"where 'to' is {few(target[is_missing(source)])}. "
             "Fill it in, or remove those rows."
         )
     linked = ~is_missing(target)
     codes, labels = sorted_labels(pd.Series([*source, *target[linked]]), "neighbors")
     weight: Floats = np.ones(len(edges))
     if "weight" in edges.columns:
-        weight = numeric(column(edges, "weight", "neighbors"), "Column 'weight' of neighbors")
+        weight = numeric(
+            column(edges, "weight", "neighbors"), "Column 'weight' of neighbors", pd.Index(source)
+        )
     return _Links(
         labels, codes[: len(edges)][linked], codes[len(edges) :], weight[linked], complete
     )

@@ -27,8 +27,7 @@ class RobustFayHerriotResults(FayHerriotResults):
     @property
     def robust_weights(self) -> pd.Series:
         """Each sampled area's weight in the fit: 1, or less for a residual beyond ``k``."""
-        areas = self.model.areas[self.model.in_sample]
-        return pd.Series(self.fit.state["weights"], areas, name="robust_weights", copy=True)
+        return self._by_area(self.fit.state["weights"], "robust_weights")
 
     def summary_facts(self) -> dict[str, Any]:
         model = self.model

@@ -19,6 +19,7 @@ from saemodels.area.gls import AreaRegression
 from saemodels.area.variants.banded import BandedCholesky, lower_band
 from saemodels.area.variants.newton import maximize
 from saemodels.base.arrays import Floats, Ints
+from saemodels.base.options import check_limit
 
 MOST_RHO = 0.999
 
@@ -33,6 +34,9 @@ class SarMap:
 
     def __init__(self, weights: Any) -> None:
         self.size = weights.shape[0]
+        # The areas that neighbour one area are all linked in the precision matrix.
+        most = int(np.diff(sparse.csr_array(weights).indptr).max())
+        self._check_width(most // 2)
         identity = sparse.csr_array(sparse.identity(self.size))
         pattern = sparse.csr_array((identity + weights).T @ (identity + weights))
         order = reverse_cuthill_mckee(sparse.csr_matrix(pattern), symmetric_mode=True)
@@ -42,7 +46,17 @@ class SarMap:
         self.quadratic = sparse.csr_array(self.weights.T @ self.weights)
         entries = pattern.tocoo()
         width = int(np.abs(self.rank[entries.row] - self.rank[entries.col]).max())
+        self._check_width(width)
         self._bands = lower_band(self.linear, width), lower_band(self.quadratic, width)
+
+    def _check_width(self, width: int) -> None:
+        alike = int(2 * np.sqrt(self.size * width))
+        check_limit(
+            "spatial_areas",
+            alike if alike > self.size else 0,
+            f"Some areas have so many neighbours that the map costs as much as {alike:,} areas",
+            "Keep only each area's nearest neighbours",
+        )
 
     def times(self, rho: float, values: Floats) -> Floats:
         """C times values, from its factors, which spares it from cancellation near rho = 1."""
@@ -121,9 +135,12 @@ class SarLikelihood:
 
         limits = np.array([_LOG_RANGE, np.arctanh(MOST_RHO)])
         climbs = [maximize(objective, start, -limits, limits) for start in _starts(objective)]
-        point, height, converged = max(climbs, key=lambda climb: climb[1])
+        spike = 0.0 if restricted else self.regression.spike
+        proper = [climb for climb in climbs if self.scale * np.exp(climb[0][0]) >= spike]
+        point, height, converged = max(proper or climbs, key=lambda climb: climb[1])
         sigma2_u, rho = self.scale * np.exp(point[0]), np.tanh(point[1])
-        if log_adjustment is None and height <= self.profile(0.0, 0.0, restricted) + 1e-7:
+        may_vanish = log_adjustment is None and not (spike and proper)
+        if may_vanish and height <= self.profile(0.0, 0.0, restricted) + 1e-7:
             # Without effects there is no correlation to estimate.
             sigma2_u, rho, converged = 0.0, 0.0, True
         return SarFit(*self._coefficients(sigma2_u, rho), float(sigma2_u), float(rho), converged)

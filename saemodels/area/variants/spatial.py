@@ -14,6 +14,7 @@ from saemodels.area.variants.sar_mspe import SarExpansion
 from saemodels.base.arrays import Floats, Ints
 from saemodels.base.labels import match_labels
 from saemodels.base.messages import DataWarning, count, few, warn
+from saemodels.base.options import check_limit
 from saemodels.base.records import saveable
 
 
@@ -30,8 +31,10 @@ class SpatialFayHerriot(FayHerriot):
     ----------
     endog, exog
         As in `FayHerriot`.
-    neighbors : DataFrame, libpysal weights, dict or matrix
-        An edge list with columns ``from``, ``to`` and optionally ``weight``; a square DataFrame
+    neighbors : GeoDataFrame, DataFrame, libpysal weights, dict or matrix
+        Shapes, labelled by a column named like ``area`` or by their index, which are neighbours
+        if they touch. Or an
+        edge list with columns ``from``, ``to`` and optionally ``weight``; a square DataFrame
         labelled by area; a libpysal ``W`` or ``Graph``; a dict of each area's neighbours; or a
         dense or sparse matrix in the order of the rows. Each area's weights are scaled to sum
         to 1. An area without neighbours has an independent effect.
@@ -62,7 +65,9 @@ class SpatialFayHerriot(FayHerriot):
 
     def __init__(self, endog: Any, exog: Any = None, *, neighbors: Any, **options: Any) -> None:
         super().__init__(endog, exog, **options)
-        area_map = read_neighbors(neighbors, self.areas)
+        _check_size(len(self.areas))
+        area_map = read_neighbors(neighbors, self.areas, self.area_column is not None)
+        _check_size(len(area_map.places))
         self.places, self.neighbors = area_map.places, row_standardized(area_map.weights)
         self.own_places = len(self.areas)
         if len(others := self.places[self.own_places :]):
@@ -96,7 +101,7 @@ class SpatialFayHerriot(FayHerriot):
 
     @cached_property
     def _plain_regression(self) -> AreaRegression:
-        return AreaRegression(self.exog, self.sampling_var)
+        return AreaRegression(self.exog, self.sampling_var, self.known[self.in_sample])
 
     def _on_map(self, sampled: Floats) -> Floats:
         area_map, places = self._layout
@@ -162,3 +167,8 @@ class SpatialFayHerriot(FayHerriot):
         expansion = SarExpansion(area_map, precision, sigma2_u, fit.extra["rho"])
         exog = area_map.scatter(places, self.area_exog)
         return expansion.parts(exog, fit.cov_params, fit.method != "ml", slope).mspe[places]
+
+
+def _check_size(places: int) -> None:
+    remedy = "Fit each region apart, use FayHerriot"
+    check_limit("spatial_areas", places, f"The spatial model has {places:,} areas", remedy)
