@@ -3,6 +3,8 @@
 Surveys are drawn again and again from one generated country.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -105,6 +107,7 @@ def baselines(country, samples):
 
 
 def main():
+    warnings.filterwarnings("ignore", "With deff=")
     country = datasets.make_country(households=200_000, areas=40, rng=1)
     for per_area in (50, 250):
         markdown(f"About {per_area} households per area", indicators(country, 36 * per_area, 200))

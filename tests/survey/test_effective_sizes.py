@@ -64,6 +64,13 @@ def test_an_enumerated_area_stays_known(clustered):
     smoothed = smooth_variances(formula, table, weights="df")
     assert smoothed[0] == 0
     assert_allclose(smoothed[1:], smooth_variances(formula, table[1:], weights="df"))
+    for options in (
+        {"sampling_var": smoothed[:25]},
+        {"effective_n": "effective_n", "transform": "arcsine"},
+    ):
+        model = sae.FayHerriot("direct ~ 1", table[:25], area="a", **options)
+        found = model.fit("amrl").get_prediction()
+        assert_allclose([found.estimate[0], found.mspe[0]], [known, 0], atol=1e-9)
     counts = pd.DataFrame({"g": [10] + [500] * 24})
     mixed = composite(rows, "y", poststrata="g", population=counts, delta=2, **design)
     assert (mixed.estimate[0], mixed.mspe[0]) == (known, 0)
