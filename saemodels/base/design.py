@@ -165,7 +165,7 @@ class FormulaDesign(Design, Saveable):
         super()._restore(state)
         self._upgrade()
 
-    def __setstate__(self, state: bytes) -> None:
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
         super().__setstate__(state)
         self._upgrade()
 

@@ -32,9 +32,9 @@ def _terms(node: Any, factors: dict[str, int]) -> set[int]:
     if node.type == "-":
         return left - right
     if node.type == "**":
-        power = getattr(node.args[1].token, "extra", None)
+        power = str(getattr(node.args[1].token, "extra", ""))
         terms = left
-        for _ in range(1, min(int(power) if str(power).isdecimal() else 1, len(left))):
+        for _ in range(1, min(int(power) if power.isdecimal() else 1, len(left))):
             terms = _crossed(terms, left, terms)
         return terms
     if node.type == "/":

@@ -22,7 +22,7 @@ from saemodels.base.readings import Column, Reading, locate
 from saemodels.base.records import saveable
 
 _MEANS = (patsy.state.Center, patsy.state.Standardize)
-_ALONE = 4
+_ALONE, _FEW_CODES = 4, 5
 
 
 @saveable("design.factor")
@@ -196,16 +196,21 @@ def learn(
         expression.explain(error, raw)
         raise
     tables = [name for name, role in expression.roles if role == "table" and name in objects]
-    if tables and any(_names_units(values) for values in columns.values()):
-        factor.private.extend(name for name in tables if not callable(objects[name]))
+    factor.private.extend(
+        name for name in tables if any(_lists_units(objects[name], v) for v in columns.values())
+    )
     if any(isinstance(values.dtype, pd.CategoricalDtype) for values in columns.values()):
         value = _without_unused_levels(value)
     return factor, value
 
 
-def _names_units(values: pd.Series) -> bool:
-    amounts = values.dtype.kind == "f" and (values % 1 != 0).any()
-    return not amounts and privacy.could_identify(values.nunique(), len(values))
+def _lists_units(table: Any, values: pd.Series) -> bool:
+    """Whether a table in which a column is looked up may be one of single records."""
+    # A few numbers are a recoding of amounts, such as of a missing-value code.
+    recodes = values.dtype.kind in "iuf" and not privacy.is_large(table, _FEW_CODES)
+    return not (recodes or callable(table)) and privacy.could_identify(
+        values.nunique(), len(values)
+    )
 
 
 def _without_unused_levels(value: Any) -> Any:
@@ -222,7 +227,10 @@ def _memorize(expression: Expression, columns: Mapping[str, pd.Series]) -> Facto
     known = formulas.scope(code, expression.objects)
     if code in columns:
         return Factor(code, code, {}, None)
-    patsy.EvalFactor(code).memorize_passes_needed(plan, patsy.EvalEnvironment([known]))
+    try:
+        patsy.EvalFactor(code).memorize_passes_needed(plan, patsy.EvalEnvironment([known]))
+    except patsy.PatsyError as error:
+        raise ValueError(f"{code} cannot be read: {error.message} Call a function.") from error
     factor = Factor(code, plan["eval_code"], {}, None)
     listener = SimpleNamespace(memorize_chunk=lambda *args, **keywords: (args, keywords))
     for name in (name for names in plan["pass_bins"] for name in sorted(names)):

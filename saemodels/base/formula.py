@@ -129,7 +129,9 @@ def _take(
     arrays = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
     per_row_list = code == name and isinstance(value, list) and len(value) == len(frame)
     if per_row_list or (
-        role != "table" and isinstance(value, arrays) and value.shape == (len(frame),)
+        role not in ("table", "setting")
+        and isinstance(value, arrays)
+        and value.shape == (len(frame),)
     ):
         found.borrowed[name] = per_row(value, frame, name)
         return True
@@ -199,8 +201,9 @@ def tree(code: str) -> ast.expr:
 def names(code: str) -> list[tuple[str, str]]:
     """Each free name of an expression, with its role.
 
-    The roles are plain, called, quoted (in ``Q()``), contrast (in ``C()``), and table: something
-    in which values are looked up, and which has no value for each row whatever its length.
+    The roles are plain, called, quoted (in ``Q()``), contrast (in ``C()``), table (in which a
+    column's values are looked up) and setting (such as knots). Whatever their length, the last two
+    have no value for each row.
     """
     nodes = list(ast.walk(tree(code)))
     bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
@@ -210,7 +213,7 @@ def names(code: str) -> list[tuple[str, str]]:
     for node in nodes:
         if isinstance(node, ast.Call):
             roles[node.func] = "called"
-            roles |= {k.value: "table" for k in node.keywords if k.arg in ("knots", "levels")}
+            roles |= {k.value: "setting" for k in node.keywords if k.arg in ("knots", "levels")}
             if getattr(node.func, "attr", None) in ("map", "isin", "replace"):
                 on_module = getattr(getattr(node.func, "value", None), "id", None) in _MODULES
                 roles |= dict.fromkeys(node.args[on_module:], "table")
@@ -219,7 +222,8 @@ def names(code: str) -> list[tuple[str, str]]:
             if (name := column_name(node)) is not None:
                 found.append((name, "quoted"))
         elif isinstance(node, ast.Subscript) and not isinstance(node.slice, ast.Slice):
-            roles[node.value] = "table"
+            varies = any(isinstance(part, ast.Name) for part in ast.walk(node.slice))
+            roles[node.value] = "table" if varies else "setting"
         elif isinstance(node, ast.Name) and node.id not in bound:
             found.append((node.id, roles.get(node, "plain")))
     return found

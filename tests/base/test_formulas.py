@@ -266,8 +266,9 @@ def test_a_saved_design_encodes_alike(tmp_path):
         "y ~ I(n / scale) + I(a & b) + C(code // 100) + edu.map(years) + C(edu + sex == 'nonef')"
         " + I(rank > 'primary') + day.dt.month + center(x) + standardize(np.log(n))"
         " + bs(x**2, knots=[1], lower_bound=0, upper_bound=30) + pd.cut(n, [0, 400, 999])"
+        " + I(n > cuts[1]) + cr(n, knots=cuts, lower_bound=0, upper_bound=999):single"
     )
-    model = sae.FayHerriot(formula, survey, sampling_var=0.1, eval_env=NAMES)
+    model = sae.FayHerriot(formula, survey, sampling_var=0.1, eval_env=NAMES | {"cuts": [300, 600]})
     model.fit().save(tmp_path / "fit", remove_data=True)
     loaded = sae.load(tmp_path / "fit").model.design
     assert (loaded.matrix(census, "") == model.design.matrix(census, "")).all()
