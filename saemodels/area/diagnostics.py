@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 
 def _leverage(results: "FayHerriotResults") -> Floats:
     model = results.model
-    weights = results.prediction.shrinkage[model.in_sample] / model.sampling_var
-    return weights * quadratic_forms(model.exog, results.fit.cov_params)
+    shrinkage = results.prediction.shrinkage[model.in_sample]
+    exog = model._unexplained_exog(results.fit, shrinkage)
+    return shrinkage / model.sampling_var * quadratic_forms(exog, results.fit.cov_params)
 
 
 def standardized(results: "FayHerriotResults") -> tuple[Floats, Floats]:

@@ -410,6 +410,10 @@ class FayHerriot(RegressionModel):
     def _sampled_order(self) -> Ints:
         return np.argsort(np.argsort(self.draw_order[self.in_sample]))
 
+    def _unexplained_exog(self, fit: AreaFit, shrinkage: Floats) -> Floats:
+        """The sampled areas' covariates, less what correlated effects of other areas take up."""
+        return self.exog
+
     def _with_exog(self, area_exog: Floats) -> Self:
         return self._replace(area_exog=area_exog, exog=area_exog[self.in_sample])
 

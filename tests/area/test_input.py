@@ -150,6 +150,18 @@ def test_shapes_that_do_not_fit_the_areas():
         assert spatial(shapes).neighbors[[0]].nnz == 0
 
 
+def test_spatial_residuals_have_the_variance_of_the_dense_formula():
+    areas = make_areas(30).assign(y=lambda d: d["y"] + np.linspace(0, 20, 30))
+    chain = np.eye(30, k=1) + np.eye(30, k=-1)
+    results = model_of(areas, cls=sae.SpatialFayHerriot, neighbors=chain).fit()
+    model, exog = results.model, results.model.exog
+    spread = np.linalg.inv(np.eye(30) - results.rho * model.neighbors.toarray())
+    inverse = np.linalg.inv(results.sigma2_u * spread @ spread.T + np.diag(model.sampling_var))
+    project = inverse - inverse @ exog @ np.linalg.solve(exog.T @ inverse @ exog, exog.T @ inverse)
+    expected = project @ model.endog / np.sqrt(np.diag(project))
+    np.testing.assert_allclose(results.resid_standardized, expected, rtol=1e-6)
+
+
 def test_a_map_past_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr(sae.limits, "spatial_areas", 29)
     with pytest.raises(ValueError, match="30 areas.*limits.spatial_areas"):

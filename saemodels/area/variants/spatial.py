@@ -141,6 +141,13 @@ class SpatialFayHerriot(FayHerriot):
             shrinkage=1 - variance * precision[places],
         )
 
+    def _unexplained_exog(self, fit: AreaFit, shrinkage: Floats) -> Floats:
+        area_map, places = self._layout
+        precision = self._on_map(1 / self.sampling_var)
+        factor = area_map.factor(fit.extra["rho"], fit.sigma2_u * precision)
+        smoothed = factor.solve(precision[:, None] * self._on_map(self.exog))
+        return (self.exog - fit.sigma2_u * smoothed[places[self.in_sample]]) / shrinkage[:, None]
+
     def simulate_effects(self, fit: AreaFit, rng: np.random.Generator) -> Floats:
         area_map, places = self._layout
         noise = area_map.scatter(places, super().simulate_effects(fit, rng))
