@@ -8,6 +8,8 @@ from saemodels.base.messages import DataWarning, few, warn
 from saemodels.base.subtotals import Subtotal, adjacent_runs, beyond_chance, rounding_unit
 
 _MOST_COLUMNS = 40
+# Stricter than for tables, because sizes and responses depend on each other in unknown ways.
+_SUSPECT = 1e-4
 
 
 def warn_of_sums(frame: pd.DataFrame, direct: Floats, areas: pd.Index) -> list[str]:
@@ -37,7 +39,7 @@ def warn_of_sums(frame: pd.DataFrame, direct: Floats, areas: pd.Index) -> list[s
         Subtotal(row, np.arange(start, stop), compared * _chance(row, start, stop, by, direct))
         for (row, start, stop), by in matches.items()
     ]
-    if not (found := {match.row for match in beyond_chance(judged)}):
+    if not (found := {match.row for match in beyond_chance(judged, _SUSPECT)}):
         return []
     columns = dict.fromkeys(name for key, by in matches.items() if key[0] in found for name in by)
     note = (
@@ -59,9 +61,9 @@ def _chance(
     for own, sizes in columns.values():
         shares = sizes[start:stop] / sizes[row]
         # A column that follows from another is no further evidence.
-        if not any(np.allclose(shares, other, rtol=0.02) for other in seen):
+        if not any(np.corrcoef(sizes, other)[0, 1] > 0.99 for other in seen):
             chance *= own
-        seen.append(shares)
+        seen.append(sizes)
         if spread:
             gap = abs(shares @ np.nan_to_num(direct[start:stop]) - direct[row])
             in_response = min(in_response, 3 * gap / spread + ties + 1e-3)

@@ -78,18 +78,24 @@ def beyond_chance(matches: list[Subtotal], limit: float = SUSPECT) -> list[Subto
 
 def adjacent_runs(totals: Floats) -> tuple[Ints, Ints, Ints]:
     """Rows, with the start and stop of the run just below or above whose sum is nearest theirs."""
-    sums, rows = np.append(0, totals.cumsum()), np.arange(len(totals))
-    starts = np.append(rows + 1, _nearest(sums, sums[:-1] - totals))
-    stops = np.append(_nearest(sums, sums[1:] + totals), rows)
+    sums, rows = np.zeros(len(totals) + 1), np.arange(len(totals))
+    totals.cumsum(out=sums[1:])
+    halfway = (sums[1:] + sums[:-1]) / 2
+    starts = np.concatenate([rows + 1, halfway.searchsorted(sums[:-1] - totals)])
+    stops = np.concatenate([halfway.searchsorted(sums[1:] + totals), rows])
     several = stops - starts >= 2
-    return np.tile(rows, 2)[several], starts[several], stops[several]
+    return np.concatenate([rows, rows])[several], starts[several], stops[several]
 
 
-def may_hold_sums(totals: Floats) -> bool:
-    """A quick screen: whether any total is within a thousandth of the sum of those next to it."""
+def may_hold_sums(values: Floats) -> bool:
+    """A quick screen: whether any row is within a thousandth of the sum of those next to it."""
+    totals = values.sum(axis=1)
     rows, starts, stops = adjacent_runs(totals)
-    sums = np.append(0, totals.cumsum())
-    return bool((np.abs(sums[stops] - sums[starts] - totals[rows]) <= 1e-3 * totals[rows]).any())
+    if not len(rows):
+        return False
+    sums = np.concatenate([0 * values[:1], values.cumsum(axis=0)])
+    gaps = np.abs(sums[stops] - sums[starts] - values[rows]).sum(axis=1)
+    return bool((gaps <= 1e-3 * totals[rows]).any())
 
 
 def _nearest(ordered: Floats, targets: Floats) -> Ints:

@@ -103,8 +103,7 @@ def plain_cells(table: Any, *margins: Any) -> tuple[Floats, pd.Index, pd.Index] 
         return None
     if abs(2 * values[-1].sum() - values.sum()) <= 1e-3 * values[-1].sum():
         return None  # The last row may hold totals.
-    sizes = values.sum(axis=1)
-    if isinstance(table, pd.DataFrame) and any(map(may_hold_sums, (sizes, values.sum(axis=0)))):
+    if isinstance(table, pd.DataFrame) and (may_hold_sums(values) or may_hold_sums(values.T)):
         return None
     return values, axes[0], axes[1]
 
