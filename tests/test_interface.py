@@ -3,6 +3,7 @@
 After adding one, run ``python -m tests.test_interface``, and check that the diff only adds.
 """
 
+import ast
 import dataclasses
 import importlib
 import inspect
@@ -79,6 +80,38 @@ def interface():
 
 def test_the_interface_is_the_listed_one():
     assert interface() == LISTED.read_text().splitlines()
+
+
+def released():
+    """The interface of each release, which every later one must still serve."""
+    files = sorted(LISTED.with_name("released").glob("*.txt"))
+    return [line for file in files for line in file.read_text().splitlines()]
+
+
+def parameters(text):
+    """Those that can be given by position, and those by keyword alone, with their defaults."""
+    found = ast.parse(f"def f{re.sub('<[^>]*>', '...', text)}: pass").body[0].args
+    defaults = [None] * (len(found.args) - len(found.defaults)) + found.defaults
+    return [
+        [(a.arg, d and ast.unparse(d)) for a, d in zip(args, values, strict=True)]
+        for args, values in ((found.args, defaults), (found.kwonlyargs, found.kw_defaults))
+    ]
+
+
+def test_every_released_call_still_works():
+    today = {re.split("[( ]", line)[0]: line for line in interface()}
+    for line in released():
+        name = re.split("[( ]", line)[0]
+        assert name in today
+        old, new = line[len(name) :], today[name][len(name) :]
+        if old.startswith("("):
+            (positional, keywords), (now_positional, now_keywords) = map(parameters, (old, new))
+            assert now_positional[: len(positional)] == positional, line
+            assert set(keywords) <= {*now_keywords, *now_positional}, line
+            added = {*now_keywords, *now_positional} - {*keywords, *positional}
+            assert all(default is not None for _, default in added), line
+        elif old:
+            assert set(ast.literal_eval(old[3:])) <= set(ast.literal_eval(new[3:])), line
 
 
 def test_public_functions_and_classes_are_documented():

@@ -106,7 +106,9 @@ class Run:
         plain = isinstance(backend, joblib.parallel.MultiprocessingBackend)
         parent, quiet = os.getpid() if plain else None, silenced_categories()
         jobs = (_Job(work, task, quiet, parent) for task in tasks)
-        calls = (joblib.delayed(_portable(job) if plain else job)() for job in jobs)
+        # Dask tells tasks apart by their arguments, so there the job must be one.
+        call = joblib.delayed(_Job.__call__)
+        calls = (joblib.delayed(_portable(job))() if plain else call(job) for job in jobs)
         # Rounds bound the outcomes held at once, and suit backends that cannot stream them.
         with joblib.Parallel(self.n_jobs, **hint) as parallel:
             round_size = 16 * joblib.effective_n_jobs(self.n_jobs)

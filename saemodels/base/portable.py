@@ -167,9 +167,9 @@ def _array(value: Any) -> Parts | None:
 def _extension(values: Any) -> Parts:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
+        # A survey that was cut from a census may have other households' codes as categories.
         used = values.remove_unused_categories()
-        # A survey that was cut from a census may have every household's code as a category.
-        if len(values.categories) - len(used.categories) > MOST_CONSTANTS:
+        if not values.ordered or len(values.categories) - len(used.categories) > MOST_CONSTANTS:
             values = used
         return "categorical", [values.codes, values.categories, bool(values.ordered)]
     if isinstance(dtype, pd.DatetimeTZDtype):

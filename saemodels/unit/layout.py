@@ -86,7 +86,8 @@ def area_numbers(labels: pd.Index, sampled: pd.Index, what: str, announce: bool)
     if announce and len(absent):
         warn(
             f"The survey has {count(len(absent), 'area')} not in {what}: {few(absent)}. "
-            f"Such areas are used in the fit, and get no estimate.{value_label_hint(sampled, labels)}",
+            "Such areas are used in the fit, and get no estimate."
+            + value_label_hint(sampled, labels),
             DataWarning,
         )
     elif unsampled.all():
