@@ -3,23 +3,27 @@
 from saemodels import datasets, selection, spree, survey, testing
 from saemodels._version import __version__
 from saemodels.area import AreaDraw, AreaFit, AreaPrediction, FayHerriot, FayHerriotResults
-from saemodels.area.variants import (
-    BayesFayHerriot,
-    MeasurementErrorFayHerriot,
-    RobustFayHerriot,
-    SpatialFayHerriot,
-    morans_i,
-)
-from saemodels.base.benchmark import Benchmark
-from saemodels.base.change import change
-from saemodels.base.estimates import AreaEstimates
-from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, DataWarning, SAEWarning
-from saemodels.base.options import limits
-from saemodels.base.saving import load
-from saemodels.base.steps import FillUnsampled, LimitedTranslation, Step, StepContext, Winsorize
-from saemodels.base.transforms import Log, Transform
+from saemodels.area.bayes.model import BayesFayHerriot
+from saemodels.area.measurement_error.model import MeasurementErrorFayHerriot
+from saemodels.area.robust.model import RobustFayHerriot
+from saemodels.area.spatial.model import SpatialFayHerriot
+from saemodels.area.spatial.moran import morans_i
 from saemodels.census.sources import CensusFile
+from saemodels.prediction.benchmark import Benchmark
+from saemodels.prediction.change import change
+from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.steps import (
+    FillUnsampled,
+    LimitedTranslation,
+    Step,
+    StepContext,
+    Winsorize,
+)
 from saemodels.spree import SPREEModel, SPREEResults
+from saemodels.storage.files import load
+from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, DataWarning, SAEWarning
+from saemodels.tools.options import limits
+from saemodels.transforms import Log, Transform
 from saemodels.unit import (
     Atkinson,
     BoxCox,
@@ -34,12 +38,10 @@ from saemodels.unit import (
     UnitFit,
     Units,
 )
-from saemodels.unit.variants import (
-    LogitEBP,
-    LogitResults,
-    MultidimensionalEBP,
-    MultidimensionalResults,
-)
+from saemodels.unit.logit.model import LogitEBP
+from saemodels.unit.logit.results import LogitResults
+from saemodels.unit.multidimensional.model import MultidimensionalEBP
+from saemodels.unit.multidimensional.results import MultidimensionalResults
 
 __all__ = [
     "AreaDraw",

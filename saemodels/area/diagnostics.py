@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saemodels.area.gls import quadratic_forms
+from saemodels.area.kernels.gls import quadratic_forms
 from saemodels.area.mspe import expansion
 from saemodels.area.refits import changed_hooks
-from saemodels.base.arrays import Floats
 from saemodels.base.diagnostics import Diagnostics, brown_test
+from saemodels.tools.arrays import Floats
 
 if TYPE_CHECKING:
     from saemodels.area.results import FayHerriotResults

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from saemodels.base.arrays import Floats
-from saemodels.base.records import saveable
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
 
 
 @saveable("AreaFit")

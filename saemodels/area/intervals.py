@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from saemodels.area.blup import morris, spread_out
 from saemodels.area.fit import AreaFit
-from saemodels.area.gls import quadratic_forms
+from saemodels.area.kernels.blup import morris, spread_out
+from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.yl import has_maximum, yl_predictions
 from saemodels.area.mspe import expansion
-from saemodels.area.yl import has_maximum, yl_predictions
-from saemodels.base.arrays import Floats
+from saemodels.tools.arrays import Floats
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

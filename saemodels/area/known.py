@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Floats
-from saemodels.base.columns import column, describe, numeric
-from saemodels.base.messages import DataWarning, few, warn
-from saemodels.base.transforms import BaseTransform
+from saemodels.intake.columns import column, describe, numeric
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.messages import DataWarning, few, warn
+from saemodels.transforms import BaseTransform
 
 # The kernels divide by sampling variances, so a known area gets this share of a typical one.
 # The fit is then its limit to six digits, and a smaller share would lose more to rounding.

@@ -9,24 +9,24 @@ import numpy as np
 import pandas as pd
 
 from saemodels.area import intervals, mspe, scales
-from saemodels.area.blup import blup, spread_out
 from saemodels.area.fit import AreaDraw, AreaFit, AreaPrediction
-from saemodels.area.gls import AreaRegression
+from saemodels.area.kernels.blup import blup, spread_out
+from saemodels.area.kernels.gls import AreaRegression
+from saemodels.area.kernels.variance import METHODS, VarianceEstimator
 from saemodels.area.known import beyond_scale, known_notes, read_known, with_stand_ins
 from saemodels.area.response import variance_scale_notes
 from saemodels.area.results import FayHerriotResults
 from saemodels.area.totals import warn_of_sums
-from saemodels.area.variance import METHODS, VarianceEstimator
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.columns import describe, per_row
-from saemodels.base.design import check_rank
-from saemodels.base.intake import RowRules, redesign
-from saemodels.base.labels import label_order, unique_labels, warn_of_totals
-from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, warn
 from saemodels.base.model import RegressionModel
-from saemodels.base.options import check_positive, choose
-from saemodels.base.records import saveable
-from saemodels.base.transforms import Transform, read_transform
+from saemodels.intake.columns import describe, per_row
+from saemodels.intake.formulas.design import check_rank
+from saemodels.intake.labels import label_order, unique_labels, warn_of_totals
+from saemodels.intake.rows import RowRules, redesign
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, warn
+from saemodels.tools.options import check_positive, choose
+from saemodels.transforms import Transform, read_transform
 
 
 @saveable("FayHerriot")

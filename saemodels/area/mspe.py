@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saemodels.area.blup import MspeParts, corrected, spread_out
 from saemodels.area.fit import AreaFit
-from saemodels.area.gls import quadratic_forms
-from saemodels.base.arrays import Floats
-from saemodels.base.messages import few
+from saemodels.area.kernels.blup import MspeParts, corrected, spread_out
+from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import few
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

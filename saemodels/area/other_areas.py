@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from saemodels.area.scales import transform_args
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import as_frame, column, empty_rows, has_column, to_pandas
-from saemodels.base.compound import in_order_of, is_compound
-from saemodels.base.labels import match_labels, plain_index, unique_labels, value_label_hint
-from saemodels.base.messages import DataWarning, few, warn
-from saemodels.base.transforms import Transform
+from saemodels.intake.columns import as_frame, column, empty_rows, has_column, to_pandas
+from saemodels.intake.compound import in_order_of, is_compound
+from saemodels.intake.labels import match_labels, plain_index, unique_labels, value_label_hint
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.messages import DataWarning, few, warn
+from saemodels.transforms import Transform
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

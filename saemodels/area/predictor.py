@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from saemodels.area import intervals, mspe
-from saemodels.area.blup import spread_out
 from saemodels.area.fit import AreaFit, AreaPrediction
-from saemodels.area.gls import quadratic_forms
+from saemodels.area.kernels.blup import spread_out
+from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.variance import ADJUSTED, METHODS
 from saemodels.area.other_areas import extend
 from saemodels.area.rates import is_binomial, report_rough_rates
 from saemodels.area.refits import HOOKS, changed_hooks, pivot_spread, refits
 from saemodels.area.scales import user_mspe
 from saemodels.area.synthetic import synthetic_ends
-from saemodels.area.variance import ADJUSTED, METHODS
-from saemodels.base.arrays import Floats
-from saemodels.base.bootstrap import Run
-from saemodels.base.messages import few
-from saemodels.base.options import choose
-from saemodels.base.pipeline import Pipeline, order_statistic
-from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
-from saemodels.base.transforms import Arcsine, Identity, Log
+from saemodels.prediction.pipeline import Pipeline, order_statistic
+from saemodels.prediction.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import few
+from saemodels.tools.options import choose
+from saemodels.tools.workers import Run
+from saemodels.transforms import Arcsine, Identity, Log
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

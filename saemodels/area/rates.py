@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saemodels.base.arrays import Floats
-from saemodels.base.messages import count
-from saemodels.base.predictor import Report
-from saemodels.base.transforms import Arcsine
+from saemodels.prediction.predictor import Report
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import count
+from saemodels.transforms import Arcsine
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saemodels.area.blup import blup
 from saemodels.area.fit import AreaFit, AreaPrediction
-from saemodels.area.gls import quadratic_forms
+from saemodels.area.kernels.blup import blup
+from saemodels.area.kernels.gls import quadratic_forms
 from saemodels.area.rates import binomial_endog
-from saemodels.base.arrays import Floats
-from saemodels.base.bootstrap import Run
+from saemodels.tools.arrays import Floats
+from saemodels.tools.workers import Run
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
-from saemodels.base.intake import Rows
-from saemodels.base.messages import DataWarning, warn
+from saemodels.intake.rows import Rows
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import DataWarning, warn
 
 _CALL = re.compile(r"\b(?![IQ]\()\w+\(|\*\*")
 

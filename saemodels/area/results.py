@@ -10,16 +10,16 @@ import pandas as pd
 from saemodels.area import mspe
 from saemodels.area.diagnostics import area_diagnostics, standardized
 from saemodels.area.fit import AreaFit
+from saemodels.area.kernels.variance import ADJUSTED, METHODS, likelihood_curves
 from saemodels.area.predictor import AreaPredictor
 from saemodels.area.refits import changed_hooks
-from saemodels.area.variance import ADJUSTED, METHODS, likelihood_curves
-from saemodels.base.arrays import Floats
-from saemodels.base.compound import expand_labels
 from saemodels.base.diagnostics import Diagnostics
-from saemodels.base.options import choose
-from saemodels.base.records import saveable
 from saemodels.base.results import RegressionResults
+from saemodels.intake.compound import expand_labels
 from saemodels.reporting.model_plots import likelihood_plot
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
+from saemodels.tools.options import choose
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

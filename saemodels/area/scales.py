@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Floats
-from saemodels.base.columns import column, describe, is_missing, numeric
-from saemodels.base.messages import few
-from saemodels.base.transforms import Arcsine, BaseTransform, Identity, Log, Logit, Transform
+from saemodels.intake.columns import column, describe, is_missing, numeric
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.messages import few
+from saemodels.transforms import Arcsine, BaseTransform, Identity, Log, Logit, Transform
 
 SHORTHANDS = {"log": Log, "logit": Logit, "arcsine": Arcsine}
 

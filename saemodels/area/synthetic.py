@@ -8,9 +8,9 @@ import numpy as np
 from saemodels.area.fit import AreaFit
 from saemodels.area.mspe import indispensable
 from saemodels.area.refits import pivot_spread, refits
-from saemodels.base.arrays import Floats
-from saemodels.base.bootstrap import Run
-from saemodels.base.pipeline import pivot_quantiles
+from saemodels.prediction.pipeline import pivot_quantiles
+from saemodels.tools.arrays import Floats
+from saemodels.tools.workers import Run
 
 if TYPE_CHECKING:
     from saemodels.area.model import FayHerriot

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
-from saemodels.base.messages import DataWarning, few, warn
-from saemodels.base.subtotals import Subtotal, adjacent_runs, beyond_chance, rounding_unit
+from saemodels.intake.subtotals import Subtotal, adjacent_runs, beyond_chance, rounding_unit
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import DataWarning, few, warn
 
 _MOST_COLUMNS = 40
 # Stricter than for tables, because sizes and responses depend on each other in unknown ways.

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.compound import expand_labels
-from saemodels.base.summary import Summary, facts_table, frame_table
+from saemodels.intake.compound import expand_labels
+from saemodels.reporting.summary import Summary, facts_table, frame_table
+from saemodels.tools.arrays import Floats
 
 # Shapiro and Wilk's p-value is not accurate for more values than this.
 _MOST_FOR_SHAPIRO = 5000

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.options import check_alpha
-from saemodels.base.summary import Table, frame_table
+from saemodels.reporting.summary import Table, frame_table
+from saemodels.tools.arrays import Floats
+from saemodels.tools.options import check_alpha
 
 
 class Inference:

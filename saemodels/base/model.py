@@ -8,13 +8,13 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from saemodels.base import intake
-from saemodels.base.columns import as_frame
-from saemodels.base.design import Design
-from saemodels.base.formula import caller_namespace
-from saemodels.base.options import choose
-from saemodels.base.records import Saveable, own_attributes
-from saemodels.base.subset import Subset
+from saemodels.intake import rows as intake
+from saemodels.intake.columns import as_frame
+from saemodels.intake.formulas.design import Design
+from saemodels.intake.formulas.names import caller_namespace
+from saemodels.intake.subset import Subset
+from saemodels.storage.records import Saveable, own_attributes
+from saemodels.tools.options import choose
 
 # Options that describe other things than the rows, whatever their length.
 _NOT_PER_ROW = ("population", "population_means", "size", "neighbors", "eval_env")

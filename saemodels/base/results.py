@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base import saving
-from saemodels.base.arrays import Floats, Seed
-from saemodels.base.bootstrap import Run
-from saemodels.base.compound import expand_labels
-from saemodels.base.estimates import AreaEstimates
 from saemodels.base.inference import Inference
-from saemodels.base.messages import few, silenced, warn
-from saemodels.base.options import check_alpha
-from saemodels.base.prediction import Prediction, Request
-from saemodels.base.predictor import Predictor
-from saemodels.base.records import Saveable
-from saemodels.base.steps import read_steps
-from saemodels.base.summary import Summary, Table, facts_table
+from saemodels.intake.compound import expand_labels
+from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.predictor import Predictor
+from saemodels.prediction.request import Prediction, Request
+from saemodels.prediction.steps import read_steps
 from saemodels.reporting.model_plots import ResultPlots
+from saemodels.reporting.summary import Summary, Table, facts_table
+from saemodels.storage import files as saving
+from saemodels.storage.records import Saveable
+from saemodels.tools.arrays import Floats, Seed
+from saemodels.tools.messages import few, silenced, warn
+from saemodels.tools.options import check_alpha
+from saemodels.tools.workers import Run
 
 
 class Results(Inference, ResultPlots, Saveable):

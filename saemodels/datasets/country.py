@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Seed
-from saemodels.base.options import check_count, choose
 from saemodels.datasets import households as model
 from saemodels.datasets.sampling import draw_sample
+from saemodels.tools.arrays import Seed
+from saemodels.tools.options import check_count, choose
 
 _SOURCE = "Synthetic data from saemodels.datasets.make_country: they describe no real place."
 _LAST_YEAR = 50

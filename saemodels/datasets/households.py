@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from saemodels.base.arrays import Floats, Ints
+from saemodels.tools.arrays import Floats, Ints
 
 SIGMA_U, SIGMA_E = 0.15, 0.55
 LEAST_PER_AREA = 20

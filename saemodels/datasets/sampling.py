@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Ints
+from saemodels.tools.arrays import Bools, Ints
 
 _PER_CLUSTER = 5
 

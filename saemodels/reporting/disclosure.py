@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools
-from saemodels.base.messages import count
+from saemodels.tools.arrays import Bools
+from saemodels.tools.messages import count
 
 # With the mean of two values, their spread gives both away.
 _SPREAD = {"direct_se", "direct_cv", "band_lower", "band_upper"}

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.escaping import label_text
-from saemodels.base.labels import locate_labels
+from saemodels.intake.escaping import label_text
+from saemodels.intake.labels import locate_labels
 from saemodels.reporting import style
 from saemodels.reporting.maps import choropleth
 from saemodels.reporting.style import BLUE, GREY, ORANGE, VERMILION, Axes, Figure, finish, open_axes
@@ -226,7 +226,7 @@ class EstimatePlots:
         -------
         matplotlib.figure.Figure
         """
-        from saemodels.base.change import change
+        from saemodels.prediction.change import change
 
         estimates: Any = self
         changes = change(before, estimates, indicators=indicator, **options)

@@ -4,13 +4,13 @@ import csv
 import os
 from typing import Any, cast
 
-from saemodels.base.escaping import spreadsheet_text
-from saemodels.base.messages import DataWarning, warn
-from saemodels.base.saving import atomic_write
+from saemodels.intake.escaping import spreadsheet_text
 from saemodels.reporting.contents import flat_rows
 from saemodels.reporting.disclosure import without_records
 from saemodels.reporting.report import report_html
 from saemodels.reporting.workbook import build_workbook
+from saemodels.storage.files import atomic_write
+from saemodels.tools.messages import DataWarning, warn
 
 
 class EstimateExports:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base import columns
-from saemodels.base.columns import column_names, has_column, per_row
-from saemodels.base.labels import factorize_labels, match_labels, value_label_hint
-from saemodels.base.messages import DataWarning, count, few, warn
-from saemodels.base.options import require
+from saemodels.intake import columns
+from saemodels.intake.columns import column_names, has_column, per_row
+from saemodels.intake.labels import factorize_labels, match_labels, value_label_hint
 from saemodels.reporting.style import Axes, open_axes, text
+from saemodels.tools.messages import DataWarning, count, few, warn
+from saemodels.tools.options import require
 
 _NAMES = {"estimate": "Estimate", "cv": "Coefficient of variation"}
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.options import require
 from saemodels.reporting import style
 from saemodels.reporting.estimate_plots import density_with_normal, draw_normal
 from saemodels.reporting.style import BLUE, COLOURS, GREY, LINES, Axes, Figure, finish, open_axes
+from saemodels.tools.arrays import Floats
+from saemodels.tools.options import require
 
 # The fewest records that one point of a pooled plot stands for.
 _LEAST_POOLED = 10

@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.base.escaping import html_text, label_text
-from saemodels.base.options import require
-from saemodels.base.summary import Table, frame_table
+from saemodels.intake.escaping import html_text, label_text
 from saemodels.reporting import contents, style
 from saemodels.reporting.disclosure import rows_are_records
 from saemodels.reporting.model_plots import diagnostic_panels
+from saemodels.reporting.summary import Table, frame_table
+from saemodels.tools.options import require
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from saemodels.base.compound import leading_labels
-from saemodels.base.escaping import label_text, printable, shortened
-from saemodels.base.messages import few
-from saemodels.base.options import require
+from saemodels.intake.compound import leading_labels
+from saemodels.intake.escaping import label_text, printable, shortened
+from saemodels.tools.messages import few
+from saemodels.tools.options import require
 
 Axes: TypeAlias = Any
 Figure: TypeAlias = Any

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from saemodels.base.escaping import encodable, label_text, shortened
-from saemodels.base.options import require
-from saemodels.base.summary import Table
+from saemodels.intake.escaping import encodable, label_text, shortened
 from saemodels.reporting import contents
+from saemodels.reporting.summary import Table
+from saemodels.tools.options import require
 
 _MOST_ROWS = 1_048_575
 # A spreadsheet keeps 15 digits of a number, and a code must keep them all.

@@ -5,10 +5,10 @@ A candidate is a mask over the columns of ``exog``.
 
 import numpy as np
 
-from saemodels.area.gls import row_products
-from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.area.kernels.gls import row_products
 from saemodels.selection.subsets import NoisyFits, Subsets, triangle_of
 from saemodels.selection.wise import HeldFit, Sample, project
+from saemodels.tools.arrays import Bools, Floats, Ints
 
 _BLOCK_VALUES = 2**18
 

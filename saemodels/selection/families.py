@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from saemodels.area import FayHerriot
-from saemodels.base.arrays import Floats
-from saemodels.base.design import ArrayDesign, Design
-from saemodels.base.intake import redesign
-from saemodels.base.messages import silenced
 from saemodels.base.model import RegressionModel
+from saemodels.intake.formulas.design import ArrayDesign, Design
+from saemodels.intake.rows import redesign
 from saemodels.selection.wise import Sample
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import silenced
+from saemodels.transforms import is_free
 from saemodels.unit.model import NestedErrorEBP
-from saemodels.unit.transforms import is_free
 
 _AREA_HOOKS = (
     "fit",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from saemodels.base.arrays import Floats, Ints
+from saemodels.tools.arrays import Floats, Ints
 
 _THRESHOLDS = 101
 

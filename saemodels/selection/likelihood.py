@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.roots import falling_roots
+from saemodels.numerics.roots import falling_roots
 from saemodels.selection.subsets import Subsets, triangle_of
+from saemodels.tools.arrays import Bools, Floats, Ints
 
 _LOG_ACCURACY = 21
 _LEAST_SPAN = 0.5

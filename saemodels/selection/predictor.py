@@ -8,9 +8,9 @@ import pandas as pd
 
 from saemodels.area import FayHerriot, FayHerriotResults
 from saemodels.area.predictor import AreaPredictor
-from saemodels.base.arrays import Floats
-from saemodels.base.bootstrap import Run
-from saemodels.base.predictor import Grouping
+from saemodels.prediction.predictor import Grouping
+from saemodels.tools.arrays import Floats
+from saemodels.tools.workers import Run
 
 METHOD = "post-selection"
 

@@ -10,15 +10,11 @@ import pandas as pd
 from scipy import special
 
 from saemodels.area import FayHerriot
-from saemodels.base.arrays import Bools, Floats, Ints, Seed
-from saemodels.base.bootstrap import Run
-from saemodels.base.estimates import AreaEstimates
-from saemodels.base.messages import ConvergenceWarning, few, warn
-from saemodels.base.options import check_alpha, check_count, choose
-from saemodels.base.prediction import Prediction, Request
-from saemodels.base.steps import read_steps
-from saemodels.base.summary import Summary, facts_table, frame_table
+from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.request import Prediction, Request
+from saemodels.prediction.steps import read_steps
 from saemodels.reporting.model_plots import score_plot
+from saemodels.reporting.summary import Summary, facts_table, frame_table
 from saemodels.selection import families
 from saemodels.selection.checks import area_effect_test
 from saemodels.selection.fence import Fence
@@ -26,6 +22,10 @@ from saemodels.selection.predictor import METHOD, SelectionPredictor
 from saemodels.selection.scoring import HELD_HOOKS, SIMULATION_HOOKS
 from saemodels.selection.terms import Terms
 from saemodels.selection.wise import HeldFit
+from saemodels.tools.arrays import Bools, Floats, Ints, Seed
+from saemodels.tools.messages import ConvergenceWarning, few, warn
+from saemodels.tools.options import check_alpha, check_count, choose
+from saemodels.tools.workers import Run
 
 _WIDEST_LABEL = 44
 

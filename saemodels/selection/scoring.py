@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from saemodels.area import FayHerriot
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.bootstrap import Run
 from saemodels.selection import criteria, families, wise
 from saemodels.selection.fence import Fence, adaptive_fence
 from saemodels.selection.likelihood import AreaProfile, UnitProfile
 from saemodels.selection.terms import Columns, Terms
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.workers import Run
 
 #: The criteria, with the default number of draws of those that are random.
 CRITERIA = {

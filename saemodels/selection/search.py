@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saemodels.base.arrays import Bools, Floats
-from saemodels.base.options import check_limit, limits
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.options import check_limit, limits
 
 #: From rows of terms to scores, with a column for each treatment of the area effect.
 Score = Callable[[Bools], Floats]

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from saemodels.area.model import FayHerriot
-from saemodels.base.arrays import Bools, Floats, Seed
-from saemodels.base.bootstrap import Run
-from saemodels.base.messages import ConvergenceWarning, few, warn
-from saemodels.base.options import check_limit, check_positive, choose
 from saemodels.selection.families import check_model
 from saemodels.selection.results import Ranking, SelectionResults
 from saemodels.selection.scoring import CRITERIA, TUNABLE, AreaScorer, Scorer, make_scorer
 from saemodels.selection.search import all_subsets, stepwise
 from saemodels.selection.terms import Terms, candidate_terms, named_terms
+from saemodels.tools.arrays import Bools, Floats, Seed
+from saemodels.tools.messages import ConvergenceWarning, few, warn
+from saemodels.tools.options import check_limit, check_positive, choose
+from saemodels.tools.workers import Run
 
 _SEARCHES = ("all", "stepwise", "forward", "backward")
 _EFFECTS = {"keep": [True], "select": [True, False], "drop": [False]}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saemodels.base.arrays import Bools, Floats
+from saemodels.tools.arrays import Bools, Floats
 
 _BLOCK_VALUES = 2**20
 # A column that keeps less than this share of its squared length adds nothing to those before it.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from saemodels.base.arrays import Bools, Floats
-from saemodels.base.formula import parse
-from saemodels.base.messages import few
+from saemodels.intake.formulas.names import parse
 from saemodels.selection import families
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.messages import few
 
 Factors = tuple[str, ...]
 

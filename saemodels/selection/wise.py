@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from saemodels.area.gls import row_products
-from saemodels.base.arrays import Bools, Floats
+from saemodels.area.kernels.gls import row_products
 from saemodels.selection.subsets import NoisyFits
+from saemodels.tools.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import to_pandas
-from saemodels.base.compound import expand_labels
-from saemodels.base.labels import unique_labels
-from saemodels.base.messages import ConvergenceWarning, few, warn
-from saemodels.base.options import check_count, check_positive, choose
-from saemodels.spree.raking import Balance, balance, bottleneck, ratio
-from saemodels.spree.tables import amounts, plain_cells, read_groups, read_table
-from saemodels.spree.totals import without_subtotals
+from saemodels.intake.columns import to_pandas
+from saemodels.intake.compound import expand_labels
+from saemodels.intake.labels import unique_labels
+from saemodels.spree.inputs.tables import amounts, plain_cells, read_groups, read_table
+from saemodels.spree.inputs.totals import without_subtotals
+from saemodels.spree.kernels.raking import Balance, balance, bottleneck, ratio
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.messages import ConvergenceWarning, few, warn
+from saemodels.tools.options import check_count, check_positive, choose
 
 _SHORT_RUN = 80
 

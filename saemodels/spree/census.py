@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
-from saemodels.base.bootstrap import Run
-from saemodels.base.estimates import AreaEstimates
-from saemodels.base.messages import few
-from saemodels.base.predictor import Predictor
-from saemodels.base.records import Saveable, saveable
 from saemodels.base.results import Results
 from saemodels.census.sources import read_source
-from saemodels.spree.structure import centred
-from saemodels.spree.tables import read_table
-from saemodels.spree.totals import without_subtotals
+from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.predictor import Predictor
+from saemodels.spree.inputs.tables import read_table
+from saemodels.spree.inputs.totals import without_subtotals
+from saemodels.spree.kernels.structure import centred
+from saemodels.storage.records import Saveable, saveable
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import few
+from saemodels.tools.workers import Run
 
 _PIECE_ROWS = 250_000
 

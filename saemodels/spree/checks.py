@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.messages import ConvergenceWarning, warn
-from saemodels.base.options import limits
-from saemodels.spree.departures import Residuals
-from saemodels.spree.structure import STRUCTURES, Structure, softmax
+from saemodels.spree.kernels.departures import Residuals
+from saemodels.spree.kernels.structure import STRUCTURES, Structure, softmax
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import ConvergenceWarning, warn
+from saemodels.tools.options import limits
 
 if TYPE_CHECKING:
     from saemodels.spree.model import SPREEModel

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.compound import expand_labels
 from saemodels.base.diagnostics import Diagnostics
-from saemodels.base.summary import Summary, facts_table, frame_table
-from saemodels.spree.departures import Residuals, predict_departures
-from saemodels.spree.raking import ratio
-from saemodels.spree.sampling import times
-from saemodels.spree.structure import softmax
+from saemodels.intake.compound import expand_labels
+from saemodels.reporting.summary import Summary, facts_table, frame_table
+from saemodels.spree.kernels.departures import Residuals, predict_departures
+from saemodels.spree.kernels.raking import ratio
+from saemodels.spree.kernels.sampling import times
+from saemodels.spree.kernels.structure import softmax
+from saemodels.tools.arrays import Floats
 
 if TYPE_CHECKING:
     from saemodels.spree.results import SPREEResults

@@ -6,13 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saemodels.base.arrays import Bools, Floats
-from saemodels.base.messages import count
-from saemodels.base.options import check_limit, check_positive
-from saemodels.spree.departures import Residuals, predict_departures
-from saemodels.spree.raking import to_shares
-from saemodels.spree.sampling import Sampling, TableStream
-from saemodels.spree.structure import (
+from saemodels.spree.kernels.departures import Residuals, predict_departures
+from saemodels.spree.kernels.raking import to_shares
+from saemodels.spree.kernels.sampling import Sampling, TableStream
+from saemodels.spree.kernels.structure import (
     Regression,
     Structure,
     centred,
@@ -21,6 +18,9 @@ from saemodels.spree.structure import (
     softmax,
     solve,
 )
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.messages import count
+from saemodels.tools.options import check_limit, check_positive
 
 if TYPE_CHECKING:
     from saemodels.spree.model import SPREEModel

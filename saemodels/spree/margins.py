@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.messages import DataWarning, few, warn
-from saemodels.base.options import check_positive, choose
-from saemodels.base.predictor import Grouping
-from saemodels.base.records import saveable
+from saemodels.prediction.predictor import Grouping
 from saemodels.spree.blocks import checked_balance, reconcile
-from saemodels.spree.raking import balance, ratio, row_sums, to_shares
-from saemodels.spree.sampling import TableStream
-from saemodels.spree.survey import Survey
-from saemodels.spree.tables import amounts, labelled_column, read_groups, table_by_label
+from saemodels.spree.inputs.survey import Survey
+from saemodels.spree.inputs.tables import amounts, labelled_column, read_groups, table_by_label
+from saemodels.spree.kernels.raking import balance, ratio, row_sums, to_shares
+from saemodels.spree.kernels.sampling import TableStream
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import DataWarning, few, warn
+from saemodels.tools.options import check_positive, choose
 
 _REPLICATE_TOLERANCE = 1e-8
 _GROWTH_SPREAD = 200

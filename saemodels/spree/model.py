@@ -7,23 +7,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.columns import to_pandas
-from saemodels.base.labels import label_order
-from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, count, few, warn
 from saemodels.base.model import Model, source_notes
-from saemodels.base.options import check_positive, choose
-from saemodels.base.records import saveable
-from saemodels.spree import known
+from saemodels.intake.columns import to_pandas
+from saemodels.intake.labels import label_order
 from saemodels.spree.census import default_fill, interactions, read_census, refuse_label_columns
-from saemodels.spree.crosstab import census_table, read_layout, read_records, survey_options
 from saemodels.spree.fitting import Estimators, as_beta
+from saemodels.spree.inputs import known
+from saemodels.spree.inputs.crosstab import census_table, read_layout, read_records, survey_options
+from saemodels.spree.inputs.survey import Survey, read_survey
+from saemodels.spree.inputs.tables import positions, read_table
+from saemodels.spree.kernels.sampling import TableStream
+from saemodels.spree.kernels.structure import STRUCTURES
 from saemodels.spree.margins import read_margins
 from saemodels.spree.results import SPREEResults
-from saemodels.spree.sampling import TableStream
-from saemodels.spree.structure import STRUCTURES
-from saemodels.spree.survey import Survey, read_survey
-from saemodels.spree.tables import positions, read_table
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, count, few, warn
+from saemodels.tools.options import check_positive, choose
 
 _HOOKS = ("estimate_beta", "estimate_variance", "predict_areas", "simulate_effects")
 

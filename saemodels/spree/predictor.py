@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
-from saemodels.base.bootstrap import Run
-from saemodels.base.columns import has_column, to_pandas
-from saemodels.base.compound import expand_labels, is_compound
-from saemodels.base.messages import ConvergenceWarning, warn
 from saemodels.base.model import Model
-from saemodels.base.options import choose
-from saemodels.base.predictor import Cells, Draws, Predictor
+from saemodels.intake.columns import has_column, to_pandas
+from saemodels.intake.compound import expand_labels, is_compound
+from saemodels.prediction.predictor import Cells, Draws, Predictor
+from saemodels.spree.inputs.tables import positions, read_table
+from saemodels.spree.inputs.totals import without_extra_totals
 from saemodels.spree.replicates import SOURCES, Bootstrap
-from saemodels.spree.tables import positions, read_table
-from saemodels.spree.totals import without_extra_totals
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import ConvergenceWarning, warn
+from saemodels.tools.options import choose
+from saemodels.tools.workers import Run
 
 if TYPE_CHECKING:
     from saemodels.spree.model import SPREEModel

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saemodels.base.arrays import Bools, Floats
-from saemodels.base.bootstrap import Run
-from saemodels.spree.raking import ratio, to_shares
+from saemodels.spree.kernels.raking import ratio, to_shares
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.workers import Run
 
 if TYPE_CHECKING:
     from saemodels.spree.model import SPREEModel

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.compound import expand_labels
-from saemodels.base.records import saveable
 from saemodels.base.results import Results
-from saemodels.base.summary import Table, frame_table
+from saemodels.intake.compound import expand_labels
+from saemodels.reporting.summary import Table, frame_table
 from saemodels.spree import checks
-from saemodels.spree.departures import Residuals
 from saemodels.spree.diagnostics import SPREEDiagnostics
+from saemodels.spree.kernels.departures import Residuals
 from saemodels.spree.predictor import SPREEPredictor, read_exclude
 from saemodels.spree.replicates import simulated_covariance
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
 
 if TYPE_CHECKING:
     from saemodels.spree.model import SPREEModel

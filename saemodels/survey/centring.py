@@ -9,8 +9,8 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from scipy import special
 
-from saemodels.base.arrays import Floats
 from saemodels.survey.sample import Survey
+from saemodels.tools.arrays import Floats
 
 REMEDY = (
     "Name the full-sample weights that they were made from, as in ReplicateWeights(..., "

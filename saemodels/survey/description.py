@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from saemodels.base.arrays import Floats, Ints
 from saemodels.survey.effects import Spread, moderated_design_effect, pooled_design_effect
 from saemodels.survey.intervals import interval_ends, interval_rule
 from saemodels.survey.statistics import Statistic, total_of
 from saemodels.survey.variance import Domains, ratio
+from saemodels.tools.arrays import Floats, Ints
 
 NO_VARIANCE = ("one unit", "one cluster", "zero variance")
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saemodels.base.arrays import Bools, Floats, Ints
 from saemodels.survey.variance import Domains, Support, ratio
+from saemodels.tools.arrays import Bools, Floats, Ints
 
 #: From these degrees of freedom on, an area's own design effect needs no help.
 AMPLE_DF = 50

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.columns import describe, is_missing
-from saemodels.base.compound import label_depth
-from saemodels.base.estimates import AreaEstimates, long_table
-from saemodels.base.messages import count, few
-from saemodels.base.options import check_alpha, choose
+from saemodels.indicators import SHORTHANDS, Indicators, ShareOfMedian, read_indicators
+from saemodels.intake.columns import describe, is_missing
+from saemodels.intake.compound import label_depth
+from saemodels.prediction.estimates import AreaEstimates, long_table
 from saemodels.survey.centring import REMEDY, chance_shift
 from saemodels.survey.description import NO_VARIANCE, Describer, design_effects
 from saemodels.survey.effects import inflated
@@ -31,8 +29,9 @@ from saemodels.survey.sample import (
 from saemodels.survey.statistics import Statistic, mean_of, ratio_of, statistics_of
 from saemodels.survey.variables import Variable, read_variables
 from saemodels.survey.variance import Design, Domains
-from saemodels.unit.evaluation import Indicators, read_indicators
-from saemodels.unit.indicators import SHORTHANDS, ShareOfMedian
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import count, few
+from saemodels.tools.options import check_alpha, choose
 
 #: What an area has for a variable that none of its rows has, where that is not NaN.
 _ABSENT = {"in_sample": False, "n": 0, "clusters": 0, "df": 0, "sum_weights": 0}

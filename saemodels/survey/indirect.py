@@ -8,25 +8,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.columns import as_frame, describe, empty_rows, numeric
-from saemodels.base.compound import part_names
-from saemodels.base.estimates import AreaEstimates
-from saemodels.base.labels import (
+from saemodels.base.model import source_notes
+from saemodels.intake.columns import as_frame, describe, empty_rows, numeric
+from saemodels.intake.compound import part_names
+from saemodels.intake.labels import (
     is_total,
     locate_labels,
     match_labels,
     unique_labels,
     warn_of_totals,
 )
-from saemodels.base.messages import DataWarning, few, warn
-from saemodels.base.model import source_notes
-from saemodels.base.options import check_alpha, check_positive, choose
+from saemodels.prediction.estimates import AreaEstimates
 from saemodels.survey.effects import Spread, pooled_variance
 from saemodels.survey.replicates import read_any_design
 from saemodels.survey.sample import VARIABLE, Sample, Survey, read_sample, where_setting
 from saemodels.survey.statistics import mean_of
 from saemodels.survey.variance import Domains
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import DataWarning, few, warn
+from saemodels.tools.options import check_alpha, check_positive, choose
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.levels import USUAL_ALPHAS
+from saemodels.indicators import Quantile, QuantileRatio
+from saemodels.prediction.levels import USUAL_ALPHAS
 from saemodels.survey.statistics import (
     Statistic,
     is_custom,
@@ -16,7 +16,7 @@ from saemodels.survey.statistics import (
     slope_window,
 )
 from saemodels.survey.variance import Domains, ratio
-from saemodels.unit.indicators import Quantile, QuantileRatio
+from saemodels.tools.arrays import Floats
 
 Ends = tuple[Floats, Floats]
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats, Ints, Seed
-from saemodels.base.columns import as_frame, describe
-from saemodels.base.messages import few
-from saemodels.base.options import check_limit, check_repeats, choose
+from saemodels.intake.columns import as_frame, describe
 from saemodels.survey.centring import parent_weights
 from saemodels.survey.sample import Survey, read_design
 from saemodels.survey.variance import Design, Replicates, Stage
+from saemodels.tools.arrays import Floats, Ints, Seed
+from saemodels.tools.messages import few
+from saemodels.tools.options import check_limit, check_repeats, choose
 
 _METHODS = ("bootstrap", "jackknife", "jk1", "jk2", "jkn", "brr", "fay", "sdr")
 

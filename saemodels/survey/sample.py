@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.columns import as_frame, describe, empty_rows, has_column, numeric, per_row
-from saemodels.base.labels import factorize_labels, sorted_labels
-from saemodels.base.messages import DataWarning, count, few, warn
-from saemodels.base.missing_codes import warn_of_missing_codes
 from saemodels.base.model import source_notes
-from saemodels.base.options import choose
-from saemodels.base.where import evaluate_column, read_where
+from saemodels.intake.columns import as_frame, describe, empty_rows, has_column, numeric, per_row
+from saemodels.intake.labels import factorize_labels, sorted_labels
+from saemodels.intake.missing_codes import warn_of_missing_codes
+from saemodels.intake.where import evaluate_column, read_where
 from saemodels.survey.variance import Design, Domains, Stage, cross, ratio
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import DataWarning, count, few, warn
+from saemodels.tools.options import choose
 
 #: What errors call the option ``column``.
 VARIABLE = "the variable"

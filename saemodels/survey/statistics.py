@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from saemodels.base.arrays import Floats, Ints
+from saemodels.indicators import Distribution, Indicator, Indicators, Known, Quantile, QuantileRatio
 from saemodels.survey.variance import Domains, ratio, replicate_variance
-from saemodels.unit.distribution import Distribution
-from saemodels.unit.evaluation import Indicators, Known
-from saemodels.unit.indicators import Indicator, Quantile, QuantileRatio
+from saemodels.tools.arrays import Floats, Ints
 
 _QUIET_SECONDS = 5
 

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base import formula as formulas
-from saemodels.base.arrays import Bools
-from saemodels.base.columns import as_frame, column, empty_rows, is_missing, numeric, per_row
-from saemodels.base.compound import part_names
-from saemodels.base.design import check_rank
-from saemodels.base.estimates import AreaEstimates
-from saemodels.base.intake import RowRules, read_formula
-from saemodels.base.labels import match_labels, unique_labels
-from saemodels.base.messages import ConvergenceWarning, DataWarning, count, few, warn
-from saemodels.base.options import choose
+from saemodels.intake.columns import as_frame, column, empty_rows, is_missing, numeric, per_row
+from saemodels.intake.compound import part_names
+from saemodels.intake.formulas import names as formulas
+from saemodels.intake.formulas.design import check_rank
+from saemodels.intake.labels import match_labels, unique_labels
+from saemodels.intake.rows import RowRules, read_formula
+from saemodels.prediction.estimates import AreaEstimates
+from saemodels.tools.arrays import Bools
+from saemodels.tools.messages import ConvergenceWarning, DataWarning, count, few, warn
+from saemodels.tools.options import choose
 
 _CARRIED = ("n", "clusters", "df", "deff", "effective_n", "flag")
 

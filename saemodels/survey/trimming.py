@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import describe, numeric
-from saemodels.base.labels import locate_labels, plain_index, unique_labels
-from saemodels.base.messages import few
-from saemodels.base.options import choose
+from saemodels.intake.columns import describe, numeric
+from saemodels.intake.labels import locate_labels, plain_index, unique_labels
 from saemodels.survey.sample import VARIABLE, Survey, read_design
 from saemodels.survey.variance import Domains, ratio, sums
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.messages import few
+from saemodels.tools.options import choose
 
 _CANDIDATES = 24
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Bools
-from saemodels.base.columns import MISSING_MARKS, describe, has_column, to_pandas
-from saemodels.base.labels import factorize_labels, label_order, tidy
-from saemodels.base.messages import few
-from saemodels.base.options import check_limit
+from saemodels.intake.columns import MISSING_MARKS, describe, has_column, to_pandas
+from saemodels.intake.labels import factorize_labels, label_order, tidy
 from saemodels.survey.sample import VARIABLE, Survey
+from saemodels.tools.arrays import Bools
+from saemodels.tools.messages import few
+from saemodels.tools.options import check_limit
 
 # Digits with at most a sign, marks and a currency or unit: a number that was read as text.
 _NUMBER_LIKE = re.compile(r"[^\w]*(\w{0,2}\$)?\s*\d[\d\s.,']*([eE][+-]?\d+)?[^\w+]*")

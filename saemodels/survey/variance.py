@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from saemodels.base.arrays import Bools, Floats, Ints
+from saemodels.tools.arrays import Bools, Floats, Ints
 
 
 def cross(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from saemodels.base.messages import SAEWarning
 from saemodels.base.model import Model
-from saemodels.base.options import check_count, choose
 from saemodels.testing import contract, families
 from saemodels.testing.trial import Trial
+from saemodels.tools.messages import SAEWarning
+from saemodels.tools.options import check_count, choose
 
 __all__ = ["check_model"]
 

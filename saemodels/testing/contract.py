@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from saemodels.area import FayHerriot
-from saemodels.base.bootstrap import Run
-from saemodels.base.code import Unavailable, cloudpickle
-from saemodels.base.messages import few
-from saemodels.base.pipeline import default_mspe
-from saemodels.base.saving import load
+from saemodels.prediction.pipeline import default_mspe
+from saemodels.storage.files import load
+from saemodels.storage.user_code import Unavailable, cloudpickle
 from saemodels.testing.trial import Trial, changed, contents, fingerprints, require, same
+from saemodels.tools.messages import few
+from saemodels.tools.workers import Run
 
 # Enough for more than one block of the bootstrap, so that two workers share them.
 _SHARED_REPS = 60

@@ -8,9 +8,9 @@ import pandas as pd
 
 from saemodels.area import FayHerriot
 from saemodels.area.mspe import indispensable
-from saemodels.base.messages import few
 from saemodels.spree import SPREEModel
 from saemodels.testing.trial import Trial, changed, fingerprints, require, same
+from saemodels.tools.messages import few
 
 
 def _require_shape(values: Any, shape: tuple[int, ...], what: str) -> None:

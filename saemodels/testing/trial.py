@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.code import Unavailable
-from saemodels.base.records import Saveable, own_attributes
+from saemodels.storage.records import Saveable, own_attributes
+from saemodels.storage.user_code import Unavailable
 
 #: Replicates for the checks that only compare two runs.
 FEW_REPS = 6

@@ -1,10 +1,10 @@
 """Unit-level models: the nested error regression, its indicators and the pass over a census."""
 
-from saemodels.unit.indicators import Atkinson, IncomeBands, Indicator, Quantile, ShareOfMedian
+from saemodels.indicators import Atkinson, IncomeBands, Indicator, Quantile, ShareOfMedian
+from saemodels.transforms import BoxCox, DualPower, LogShift
+from saemodels.unit.fit import UnitFit, Units
 from saemodels.unit.model import NestedErrorEBP
-from saemodels.unit.records import UnitFit, Units
 from saemodels.unit.results import NestedErrorResults
-from saemodels.unit.transforms import BoxCox, DualPower, LogShift
 
 __all__ = [
     "Atkinson",

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.unit.records import Units
-from saemodels.unit.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT
+from saemodels.census.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.unit.fit import Units
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
-from saemodels.base.columns import column, has_column, is_missing, numeric
-from saemodels.base.intake import Rows
-from saemodels.base.labels import factorize_labels, match_labels
-from saemodels.base.messages import few
-from saemodels.base.records import saveable
+from saemodels.intake.columns import column, has_column, is_missing, numeric
+from saemodels.intake.labels import factorize_labels, match_labels
+from saemodels.intake.rows import Rows
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import few
 
 
 @saveable("unit.beside")

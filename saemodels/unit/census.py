@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saemodels.base.arrays import Bools, Floats, Ints
-from saemodels.base.columns import column, numeric
-from saemodels.base.labels import (
+from saemodels.census.layout import Layout, area_numbers
+from saemodels.census.linking import Linker
+from saemodels.census.sources import CENSUS, Source
+from saemodels.census.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT, Store
+from saemodels.intake.columns import column, numeric
+from saemodels.intake.labels import (
     distinct,
     factorize_labels,
     label_order,
@@ -18,12 +21,9 @@ from saemodels.base.labels import (
     match_labels,
     plain_index,
 )
-from saemodels.base.messages import DataWarning, count, few, warn
-from saemodels.base.where import read_where, where_columns
-from saemodels.census.sources import CENSUS, Source
-from saemodels.unit.layout import Layout, area_numbers
-from saemodels.unit.linking import Linker
-from saemodels.unit.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT, Store
+from saemodels.intake.where import read_where, where_columns
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import DataWarning, count, few, warn
 
 if TYPE_CHECKING:
     from saemodels.unit.model import NestedErrorEBP

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.bootstrap import Run
-from saemodels.base.messages import few
+from saemodels.census.store import LINK
+from saemodels.indicators import Indicators
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.messages import few
+from saemodels.tools.workers import Run
 from saemodels.unit.batch import Batch, arrange
 from saemodels.unit.census import Census
-from saemodels.unit.evaluation import Indicators
-from saemodels.unit.records import Fits, UnitFit, Units
+from saemodels.unit.fit import Fits, UnitFit, Units
 from saemodels.unit.simulation import Simulator, predicted
-from saemodels.unit.store import LINK
 from saemodels.unit.survey import DRAW_HOOKS
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from saemodels.base.arrays import Floats
-from saemodels.base.columns import column
-from saemodels.base.covariates import covariate
-from saemodels.base.messages import DataWarning, few, warn
-from saemodels.unit.layout import affine_map
-from saemodels.unit.linear import Means
+from saemodels.census.layout import affine_map
+from saemodels.intake.columns import column
+from saemodels.intake.formulas.covariates import covariate
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import DataWarning, few, warn
+from saemodels.unit.kernels.means import Means
 
 if TYPE_CHECKING:
     from saemodels.unit.model import NestedErrorEBP

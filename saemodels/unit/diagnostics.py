@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
 from saemodels.base.diagnostics import Diagnostics, brown_test
+from saemodels.tools.arrays import Floats
 
 if TYPE_CHECKING:
     from saemodels.unit.results import NestedErrorResults

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.columns import column, has_column
-from saemodels.base.labels import factorize_labels, match_labels
-from saemodels.unit.evaluation import Indicators
-from saemodels.unit.layout import Layout
-from saemodels.unit.records import Units
+from saemodels.census.layout import Layout
+from saemodels.indicators import Indicators
+from saemodels.intake.columns import column, has_column
+from saemodels.intake.labels import factorize_labels, match_labels
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.unit.fit import Units
 
 if TYPE_CHECKING:
     from saemodels.unit.model import NestedErrorEBP

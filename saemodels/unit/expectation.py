@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from saemodels.base.arrays import Floats, Ints
+from saemodels.indicators import Indicators, Known
+from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.batch import Batch
-from saemodels.unit.evaluation import Indicators, Known
-from saemodels.unit.moments import NormalUnits
-from saemodels.unit.records import Fits, Units
+from saemodels.unit.fit import Fits, Units
+from saemodels.unit.kernels.moments import NormalUnits
 
 _BLOCK = 2**15
 #: A cell's width, in standard deviations of the unit errors.

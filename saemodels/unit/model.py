@@ -8,26 +8,26 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
-from saemodels.base.design import ArrayDesign, Design
-from saemodels.base.intake import RowRules, redesign
-from saemodels.base.messages import BoundaryWarning, ConvergenceWarning, few, warn
 from saemodels.base.model import RegressionModel, source_notes
-from saemodels.base.options import check_positive
-from saemodels.base.records import saveable
+from saemodels.census.layout import Layout, read_means
 from saemodels.census.sources import read_source
-from saemodels.unit import covariates, intake
+from saemodels.indicators import SHORTHANDS, Indicator, Indicators
+from saemodels.intake.formulas.design import ArrayDesign, Design
+from saemodels.intake.rows import RowRules, redesign
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, few, warn
+from saemodels.tools.options import check_positive
+from saemodels.transforms import is_free, read_unit_transform
+from saemodels.unit import checks as intake
+from saemodels.unit import covariates
 from saemodels.unit.batch import Batch
 from saemodels.unit.beside import NOBODY, Beside, read_beside
 from saemodels.unit.census import Census, Reading, complete_column, read_census
-from saemodels.unit.evaluation import Indicators
-from saemodels.unit.indicators import SHORTHANDS, Indicator
-from saemodels.unit.layout import Layout, read_means
-from saemodels.unit.records import Fits, UnitFit, Units
+from saemodels.unit.fit import Fits, UnitFit, Units
 from saemodels.unit.results import NestedErrorResults
 from saemodels.unit.simulation import predicted
 from saemodels.unit.survey import Survey
-from saemodels.unit.transforms import is_free, read_unit_transform
 
 
 @saveable("NestedErrorEBP")

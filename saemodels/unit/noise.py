@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from saemodels.base.arrays import Floats
+from saemodels.tools.arrays import Floats
 
 _SIZE = 2**16
 

@@ -9,25 +9,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.bootstrap import Run
-from saemodels.base.columns import column_names, has_column, numeric
-from saemodels.base.messages import count, few
-from saemodels.base.predictor import Cells, Draws, Grouping, Predictor, Weighting, WorkingScale
-from saemodels.base.transforms import Identity
-from saemodels.base.where import read_where, where_columns
+from saemodels.census.layout import Layout, read_means
 from saemodels.census.sources import Source
+from saemodels.indicators import SHORTHANDS, Entropy, Indicators, read_indicators
+from saemodels.intake.columns import column_names, has_column, numeric
+from saemodels.intake.where import read_where, where_columns
+from saemodels.prediction.predictor import (
+    Cells,
+    Draws,
+    Grouping,
+    Predictor,
+    Weighting,
+    WorkingScale,
+)
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.messages import count, few
+from saemodels.tools.workers import Run
+from saemodels.transforms import Identity
 from saemodels.unit import census as censuses
 from saemodels.unit.census import Census, Reading, complete_column, read_census
 from saemodels.unit.census_pass import Job, Surveys, census_pass
 from saemodels.unit.direct import Direct, SeveralDirect, survey_domains
-from saemodels.unit.evaluation import Indicators, read_indicators
-from saemodels.unit.indicators import SHORTHANDS, Entropy
-from saemodels.unit.layout import Layout, read_means
-from saemodels.unit.linear import Means, prasad_rao
+from saemodels.unit.fit import Fits, Units
+from saemodels.unit.kernels.means import Means, prasad_rao
+from saemodels.unit.kernels.pivots import PivotScale
 from saemodels.unit.noise import residual_table
-from saemodels.unit.pivots import PivotScale
-from saemodels.unit.records import Fits, Units
 from saemodels.unit.survey import DRAW_HOOKS, FIT_HOOKS, Bootstrap, Replicates
 
 if TYPE_CHECKING:

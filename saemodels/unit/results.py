@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.arrays import Floats
-from saemodels.base.bootstrap import Run
-from saemodels.base.compound import expand_labels
 from saemodels.base.diagnostics import Diagnostics
-from saemodels.base.messages import warn
-from saemodels.base.options import check_repeats, choose
-from saemodels.base.predictor import Cells, Draws, Predictor
-from saemodels.base.records import saveable
 from saemodels.base.results import RegressionResults
+from saemodels.census.layout import Layout
 from saemodels.census.sources import read_source
+from saemodels.indicators import Indicators, read_indicators
+from saemodels.intake.compound import expand_labels
+from saemodels.prediction.predictor import Cells, Draws, Predictor
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import warn
+from saemodels.tools.options import check_repeats, choose
+from saemodels.tools.workers import Run
+from saemodels.transforms import BoxCox, is_free
 from saemodels.unit.diagnostics import standardized, unit_diagnostics
-from saemodels.unit.evaluation import Indicators, read_indicators
-from saemodels.unit.layout import Layout
-from saemodels.unit.linear import Means, prasad_rao
+from saemodels.unit.fit import Fits, UnitFit
+from saemodels.unit.kernels.means import Means, prasad_rao
 from saemodels.unit.predictor import ALL_HOOKS, KeptPredictor, Request, UnitPredictor
-from saemodels.unit.records import Fits, UnitFit
-from saemodels.unit.transforms import BoxCox, is_free
 
 if TYPE_CHECKING:
     from saemodels.unit.model import NestedErrorEBP

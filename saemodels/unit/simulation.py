@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.transforms import BaseTransform, Log
+from saemodels.indicators import Indicators
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.lazy import lazy
+from saemodels.transforms import BaseTransform, Log
 from saemodels.unit.batch import Batch
-from saemodels.unit.evaluation import Indicators
 from saemodels.unit.expectation import expected
-from saemodels.unit.lazy import lazy
+from saemodels.unit.fit import Fits
 from saemodels.unit.noise import draw, normal_table
-from saemodels.unit.records import Fits
 
 #: Values simulated at a time, so that they stay in the cache.
 BLOCK = 2**18

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saemodels.base.arrays import Floats, Ints
-from saemodels.base.bootstrap import Run
-from saemodels.base.transforms import BaseTransform
-from saemodels.unit.lazy import lazy
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.lazy import lazy
+from saemodels.tools.workers import Run
+from saemodels.transforms import BaseTransform, best_parameters, is_free
+from saemodels.unit.fit import Fits, UnitFit, Units
+from saemodels.unit.kernels.regression import Regression
 from saemodels.unit.noise import draw, normal_table
-from saemodels.unit.records import Fits, UnitFit, Units
-from saemodels.unit.regression import Regression
-from saemodels.unit.transforms import best_parameters, is_free
 
 if TYPE_CHECKING:
     from saemodels.unit.model import NestedErrorEBP

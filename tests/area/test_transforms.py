@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import saemodels as sae
-from saemodels.base.transforms import Arcsine
+from saemodels.transforms import Arcsine
 
 
 @pytest.fixture

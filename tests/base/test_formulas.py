@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saemodels as sae
-from saemodels.base.intake import RowRules, read_formula
+from saemodels.intake.rows import RowRules, read_formula
 from tests.area.helpers import make_areas, model_of
 
 EDUCATION = ["none", "primary", "secondary", "tertiary"]

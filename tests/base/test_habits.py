@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import saemodels as sae
-from saemodels.base.bootstrap import Run
-from saemodels.base.messages import silenced, warn
+from saemodels.tools.messages import silenced, warn
+from saemodels.tools.workers import Run
 
 MILK = sae.datasets.load_milk()
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import saemodels as sae
-from saemodels.base.labels import factorize_labels, match_labels
+from saemodels.intake.labels import factorize_labels, match_labels
 from tests.area.helpers import make_areas, model_of
 
 FORMULA = "y ~ x1 + region + C(code) + flag"

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import saemodels as sae
-from saemodels.base.columns import as_frame, is_missing, numeric, per_row
-from saemodels.base.compound import expand_labels
-from saemodels.base.labels import locate_labels, match_labels, sorted_labels, unique_labels
-from saemodels.base.totals import is_total
+from saemodels.intake.columns import as_frame, is_missing, numeric, per_row
+from saemodels.intake.compound import expand_labels
+from saemodels.intake.labels import locate_labels, match_labels, sorted_labels, unique_labels
+from saemodels.intake.totals import is_total
 
 PLACES = pd.DataFrame({"province": [2, 1, 1, None, 2], "district": ["01", "b", "01", "b", " "]})
 KEY = ["province", "district"]

@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 import saemodels as sae
-from saemodels.base.codec import Reader, Writer
-from saemodels.base.portable import read_array
+from saemodels.storage.codec import Reader, Writer
+from saemodels.storage.portable import read_array
 from tests.area.helpers import make_areas, model_of
 from tests.saved.cases import columns
 
@@ -108,8 +108,8 @@ def test_extended_precision_is_read_without_that_type(processor):
 
 
 def test_code_refers_to_our_objects_and_to_data_in_lasting_forms():
-    from saemodels.base import messages
-    from saemodels.base.messages import few
+    from saemodels.tools import messages
+    from saemodels.tools.messages import few
 
     held = [
         sae,

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saemodels as sae
-from saemodels.base.intake import RowRules, read_formula
-from saemodels.base.missing_codes import warn_of_missing_codes
 from saemodels.base.model import RegressionModel
+from saemodels.intake.missing_codes import warn_of_missing_codes
+from saemodels.intake.rows import RowRules, read_formula
 from tests.area.helpers import make_areas, model_of
 
 AREAS = make_areas().set_axis(np.arange(40) * 10)

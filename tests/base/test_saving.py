@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import saemodels as sae
-from saemodels.base import saving
+from saemodels.storage import files as saving
 from tests.area.helpers import make_areas, model_of
 
 FIT_AND_SAVE = """

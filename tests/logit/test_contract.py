@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import saemodels as sae
-from saemodels.unit import variants
+from saemodels.unit import logit as variants
 from tests.logit.helpers import country, logit, multidimensional
 
 QUICK = {"reps": 6, "rng": 3}

@@ -10,8 +10,8 @@ from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import saemodels as sae
-from saemodels.unit.variants import glmm
-from saemodels.unit.variants.quadrature import Cells, Quadrature, find_peak
+from saemodels.unit.logit import glmm
+from saemodels.unit.logit.quadrature import Cells, Quadrature, find_peak
 from tests import reference
 from tests.logit.helpers import GRID, country, draw, grid_llf, logit
 

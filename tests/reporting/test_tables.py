@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saemodels as sae
-from saemodels.base.summary import format_value
+from saemodels.reporting.summary import format_value
 
 
 class Page(HTMLParser):

@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import saemodels as sae
-from saemodels.base.saving import FORMAT_VERSION
+from saemodels.storage.files import FORMAT_VERSION
 from tests.area.helpers import make_areas, model_of
 
 FOLDER = Path(__file__).parent

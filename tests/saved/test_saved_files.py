@@ -6,8 +6,8 @@ import zipfile
 import pytest
 
 import saemodels as sae
-from saemodels.base import lasting, migrations, paths, records, schema
-from saemodels.base.saving import FORMAT_VERSION
+from saemodels.storage import lasting, migrations, paths, records, schema
+from saemodels.storage.files import FORMAT_VERSION
 from tests.area.helpers import make_areas, model_of
 from tests.saved.cases import CASES, FOLDER, SCRIPTED, check, runs_here, write
 

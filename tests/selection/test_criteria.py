@@ -6,9 +6,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 import saemodels as sae
-from saemodels.base.bootstrap import Run
 from saemodels.selection import area_effect_test, select
 from saemodels.selection.fence import adaptive_fence
+from saemodels.tools.workers import Run
 from tests import reference
 from tests.selection.helpers import CRITERIA, candidates_of, hat, make_areas, model_of
 

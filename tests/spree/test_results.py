@@ -11,8 +11,8 @@ from statsmodels.iolib.summary2 import summary_col
 
 import saemodels as sae
 from saemodels.spree import Margins, SPREEModel
+from saemodels.spree.kernels.sampling import Covariances, DesignEffects, TableStream
 from saemodels.spree.replicates import SOURCES
-from saemodels.spree.sampling import Covariances, DesignEffects, TableStream
 from tests.spree.tables import build, draw, example, frame, shares
 from tests.studies import spree_departures as study
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from saemodels.base.subtotals import find_subtotals
-from saemodels.spree.totals import CERTAIN
+from saemodels.intake.subtotals import find_subtotals
+from saemodels.spree.inputs.totals import CERTAIN
 
 
 def random_table(rng, areas):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from saemodels.base.where import read_where, where_columns
+from saemodels.intake.where import read_where, where_columns
 
 FRAME = pd.DataFrame(
     {

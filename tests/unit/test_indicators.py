@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import saemodels as sae
-from saemodels.unit.evaluation import read_indicators
-from saemodels.unit.indicators import SHORTHANDS
+from saemodels.indicators import SHORTHANDS, read_indicators
 
 ALL = [*SHORTHANDS, "quantile_10", sae.IncomeBands([2, 5])]
 

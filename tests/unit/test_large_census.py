@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
+from saemodels.census import store
 from saemodels.unit import census as reading
-from saemodels.unit import census_pass, store
+from saemodels.unit import census_pass
 from tests.unit.data import fit, frame, tables
 
 REQUEST = {"poverty_line": "line", "population_weights": "members"}

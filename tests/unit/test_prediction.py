@@ -10,10 +10,10 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import saemodels as sae
-from saemodels.base.bootstrap import Run
+from saemodels.indicators import read_indicators
+from saemodels.tools.workers import Run
 from saemodels.unit import expectation, noise
-from saemodels.unit.evaluation import read_indicators
-from saemodels.unit.moments import NormalUnits
+from saemodels.unit.kernels.moments import NormalUnits
 from tests.unit.data import LINE, fit, frame, tables
 
 EXACT = ["mean", "headcount", "poverty_gap", "poverty_severity"]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import saemodels as sae
-from saemodels.area.variants.banded import BandedCholesky, lower_band
+from saemodels.area.spatial.banded import BandedCholesky, lower_band
 from tests.variants.data import DATA, EDGES, build, dense_weights, make_areas
 
 Spatial = sae.SpatialFayHerriot

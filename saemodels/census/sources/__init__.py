@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.base.columns import as_frame
 from saemodels.census.sources.arrow import DatasetSource, PolarsSource, TableSource
 from saemodels.census.sources.dask import DaskSource
 from saemodels.census.sources.files import find_files
@@ -15,6 +14,7 @@ from saemodels.census.sources.settings import CensusFile
 from saemodels.census.sources.source import CENSUS, Source
 from saemodels.census.sources.statistical import StatisticalSource
 from saemodels.census.sources.text import TextSource
+from saemodels.intake.columns import as_frame
 
 __all__ = ["CENSUS", "CensusFile", "FrameSource", "Source", "read_source"]
 

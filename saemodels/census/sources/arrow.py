@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.options import require
 from saemodels.census.sources.source import Partition, Source
+from saemodels.tools.options import require
 
 _PARTITION_ROWS = 2**22
 

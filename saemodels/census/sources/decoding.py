@@ -11,10 +11,10 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, TextIO
 
-from saemodels.base.messages import few
-from saemodels.base.options import require
 from saemodels.census.sources.files import File, is_clutter
 from saemodels.census.sources.settings import advice
+from saemodels.tools.messages import few
+from saemodels.tools.options import require
 
 UNREADABLE = "\ufffd"
 _MARKS = {

@@ -11,11 +11,11 @@ from typing import TextIO
 import numpy as np
 import pandas as pd
 
-from saemodels.base.labels import tidy
-from saemodels.base.totals import is_total
 from saemodels.census.sources.decoding import UNREADABLE, open_text, unknown_encoding
 from saemodels.census.sources.files import File
 from saemodels.census.sources.settings import CensusFile, advice
+from saemodels.intake.labels import tidy
+from saemodels.intake.totals import is_total
 
 BLOCK_CHARACTERS = 2**22
 _HEAD_LINES, _TAIL_LINES = 200, 20

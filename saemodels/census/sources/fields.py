@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from saemodels.base.columns import MISSING_MARKS
 from saemodels.census.sources.settings import CensusFile
+from saemodels.intake.columns import MISSING_MARKS
 
 # "none" and "missing" are common levels.
 _MARKS = MISSING_MARKS - {"none", "missing"}

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from saemodels.base.columns import absent_column
-from saemodels.base.messages import DataWarning, few, warn
+from saemodels.intake.columns import absent_column
+from saemodels.tools.messages import DataWarning, few, warn
 
 PathLike = str | os.PathLike[str]
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.base.columns import column_names, per_row
 from saemodels.census.sources.source import CENSUS, Partition, Source, cut, filled
+from saemodels.intake.columns import column_names, per_row
 
 _PARTITION_ROWS = 2**22
 

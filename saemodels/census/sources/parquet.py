@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.base.options import require
 from saemodels.census.sources.arrow import fragment_batches, needed_ranges, range_indexes, to_frames
 from saemodels.census.sources.files import File
 from saemodels.census.sources.source import Partition, Source, numbered
+from saemodels.tools.options import require
 
 
 def _key_types(files: list[File]) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.base.columns import MISSING_MARKS, NUMBER
-from saemodels.base.options import check_count
 from saemodels.census.sources.files import PathLike
+from saemodels.intake.columns import MISSING_MARKS, NUMBER
+from saemodels.tools.options import check_count
 
 
 @dataclass(frozen=True)

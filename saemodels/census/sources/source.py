@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.columns import absent_column, column_names, empty_rows
+from saemodels.intake.columns import absent_column, column_names, empty_rows
 
 CENSUS = "the census"
 

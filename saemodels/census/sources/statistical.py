@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.columns import absent_column
-from saemodels.base.messages import few
-from saemodels.base.options import require
 from saemodels.census.sources.files import File
 from saemodels.census.sources.settings import CensusFile, SurveyColumns, advice
 from saemodels.census.sources.source import CENSUS, Partition, Source, cut, numbered
+from saemodels.intake.columns import absent_column
+from saemodels.tools.messages import few
+from saemodels.tools.options import require
 
 _READERS = {"SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 _VALUES_AT_ONCE = 2**22

@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.base.columns import absent_column
 from saemodels.census.sources.decoding import UNREADABLE, unknown_encoding
 from saemodels.census.sources.delimited import Delimited
 from saemodels.census.sources.fields import Evidence, Field, Kind, Notation, notations
 from saemodels.census.sources.files import File
 from saemodels.census.sources.settings import CensusFile, SurveyColumns, advice
 from saemodels.census.sources.source import CENSUS, Partition, Source, cut, places
+from saemodels.intake.columns import absent_column
 
 _STRAY_SHARE = 0.01
 

@@ -1,0 +1,1 @@
+"""The algebra of the Fay-Herriot model: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""A fit that outlying areas cannot pull far."""

@@ -1,0 +1,1 @@
+"""Roots, Newton's method and quadrature, on arrays."""

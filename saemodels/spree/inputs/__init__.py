@@ -1,0 +1,1 @@
+"""Reading SPREE's tables."""

@@ -1,0 +1,1 @@
+"""The algebra of SPREE: arrays in, arrays out."""

@@ -1,0 +1,197 @@
+"""The three structures as regressions of log proportions, with the area effects profiled out.
+
+A parameter vector holds J - 1 contrasts of the category effects, and then beta's free entries.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from saemodels.spree.kernels.raking import to_shares
+from saemodels.spree.kernels.sampling import Sampling
+from saemodels.tools.arrays import Bools, Floats
+
+STRUCTURES = ("spree", "gspree", "mspree")
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+_LONGEST_STEP = 5.0
+
+
+def centred(values: Floats) -> Floats:
+    """Each row less its mean."""
+    return values - values.mean(axis=-1, keepdims=True)
+
+
+def softmax(logs: Floats) -> Floats:
+    """Proportions from logarithms that are centred near 0."""
+    return to_shares(np.exp(np.clip(logs, -100, 100)))
+
+
+class Structure:
+    """SPREE's regression, which has category effects alone. The others extend it."""
+
+    def __init__(self, interactions: Floats) -> None:
+        self.interactions = interactions
+        self.basis = linalg.helmert(interactions.shape[1]).T
+        self.width, self.rank = self.basis.shape
+
+    @property
+    def free(self) -> int:
+        """The number of beta's free entries."""
+        return 0
+
+    def identified(self) -> bool:
+        return True
+
+    def beta(self, params: Floats) -> Floats:
+        """Beta as (replicates, J, J)."""
+        return np.tile(self.basis @ self.basis.T, (len(params), 1, 1))
+
+    def logs(self, params: Floats) -> Floats:
+        """The part of the log proportions that depends on the parameters."""
+        return (params[:, : self.rank] @ self.basis.T)[:, None]
+
+    def score(self, scores: Floats) -> Floats:
+        """X's, summed over the areas."""
+        return scores.sum(axis=1) @ self.basis
+
+    def gram(self, weights: Floats) -> Floats:
+        """X'WX, summed over the areas."""
+        return self.basis.T @ weights.sum(axis=1) @ self.basis
+
+
+class Proportional(Structure):
+    """GSPREE: one slope."""
+
+    @property
+    def free(self) -> int:
+        return 1
+
+    def identified(self) -> bool:
+        return bool(np.ptp(self.interactions, axis=0).max() > 1e-8)
+
+    def beta(self, params: Floats) -> Floats:
+        return params[:, -1, None, None] * super().beta(params)
+
+    def logs(self, params: Floats) -> Floats:
+        return super().logs(params) + params[:, -1, None, None] * self.interactions
+
+    def score(self, scores: Floats) -> Floats:
+        slope = scores.reshape(len(scores), -1) @ self.interactions.ravel()
+        return np.column_stack([super().score(scores), slope])
+
+    def gram(self, weights: Floats) -> Floats:
+        gram = np.empty((len(weights), self.width, self.width))
+        gram[:, :-1, :-1] = super().gram(weights)
+        gram[:, -1] = gram[:, :, -1] = self.score((weights @ self.interactions[..., None])[..., 0])
+        return gram
+
+
+class Multivariate(Structure):
+    """MSPREE: each contrast of the categories on all contrasts of the census."""
+
+    @cached_property
+    def _regressors(self) -> Floats:
+        return np.column_stack([np.ones(len(self.interactions)), self.interactions @ self.basis])
+
+    @cached_property
+    def _products(self) -> Floats:
+        regressors = self._regressors
+        return (regressors[:, :, None] * regressors[:, None]).reshape(len(regressors), -1).T
+
+    @property
+    def free(self) -> int:
+        return self.rank**2
+
+    def identified(self) -> bool:
+        return bool(np.linalg.matrix_rank(self._regressors, tol=1e-7) == self.width)
+
+    def beta(self, params: Floats) -> Floats:
+        slopes = params[:, self.rank :].reshape(-1, self.rank, self.rank)
+        return self.basis @ slopes.transpose(0, 2, 1) @ self.basis.T
+
+    def logs(self, params: Floats) -> Floats:
+        return self._regressors @ (params.reshape(-1, self.width, self.rank) @ self.basis.T)
+
+    def score(self, scores: Floats) -> Floats:
+        return (self._regressors.T @ scores @ self.basis).reshape(len(scores), -1)
+
+    def gram(self, weights: Floats) -> Floats:
+        reps, width, rank = len(weights), self.width, self.rank
+        sums = self._products @ weights.reshape(reps, -1, width**2)
+        blocks = (sums @ self._basis_pairs).reshape(reps, width, width, rank, rank)
+        return blocks.transpose(0, 1, 3, 2, 4).reshape(reps, width * rank, -1)
+
+    @cached_property
+    def _basis_pairs(self) -> Floats:
+        return np.kron(self.basis, self.basis)
+
+
+def make_structure(name: str, interactions: Floats) -> Structure:
+    return (Structure, Proportional, Multivariate)[STRUCTURES.index(name)](interactions)
+
+
+def solve(matrices: Floats, right: Floats) -> Floats:
+    """Solve stacked positive systems, which a vanishing category can leave nearly singular."""
+    size = matrices.shape[-1]
+    ridge = 1e-14 * np.trace(matrices, axis1=-2, axis2=-1) / size + 1e-300
+    return np.linalg.solve(matrices + ridge[..., None, None] * np.eye(size), right)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Fits of a block of surveys."""
+
+    params: Floats
+    converged: Bools
+
+
+def regress(
+    structure: Structure,
+    sampling: Sampling,
+    shares: Floats,
+    offset: Floats | None = None,
+    start: Floats | None = None,
+    tol: float = 1e-9,
+) -> Regression:
+    """Fit by Fisher scoring, halving any step that makes the fit worse."""
+    reps = len(shares)
+    known = np.zeros((1, 1, 1)) if offset is None else offset
+    known = np.broadcast_to(known, (reps, *known.shape[1:]))
+    params = np.zeros((reps, structure.rank + structure.free))
+    if start is None:
+        pooled = np.maximum(sampling.sizes @ shares, 0.5)
+        params[:, : structure.rank] = (np.log(pooled) - known.mean(axis=1)) @ structure.basis
+    else:
+        params[:] = start
+
+    def evaluate(trial: Floats) -> tuple[Floats, Floats]:
+        fitted = softmax(structure.logs(trial) + known)
+        return fitted, sampling.loss(shares, fitted).sum(axis=1)
+
+    which, converged = np.arange(reps), np.zeros(reps, dtype=bool)
+    fitted, loss = evaluate(params)
+    for _ in range(_MOST_STEPS):
+        scores, information = sampling.linearise(shares, fitted)
+        step = solve(structure.gram(information), structure.score(scores)[..., None])[..., 0]
+        length = np.abs(step).max(axis=1)
+        step /= np.maximum(length / _LONGEST_STEP, 1)[:, None]
+        done = length < tol
+        if done.any():
+            params[which[done]] += step[done]
+            converged[which[done]] = True
+            if done.all():
+                break
+            which, step, loss = which[~done], step[~done], loss[~done]
+            shares, known = shares[~done], known[~done]
+        for _ in range(_MOST_HALVINGS):
+            fitted, new_loss = evaluate(params[which] + step)
+            worse = new_loss > loss + 1e-12 * np.abs(loss)
+            if not worse.any():
+                break
+            step[worse] /= 2
+        params[which] += step
+        loss = new_loss
+    return Regression(params, converged)

@@ -1,0 +1,1 @@
+"""Messages, options and workers, which every layer uses."""

@@ -1,0 +1,275 @@
+"""Transforms with a parameter that the fit can estimate."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
+from saemodels.transforms.fixed import BaseTransform, Identity, Log, Logit, read_transform
+
+# Stands in for a power of 0: the formulas then give the logarithm to the last digit.
+_NEARLY_ZERO = 1e-30
+_CEILING = 10
+_GRID = 9
+_GOLDEN_STEPS = 14
+
+
+class Family(BaseTransform):
+    """A transform with one parameter, which is None until estimated.
+
+    In a block of replicates the parameter is an array that broadcasts against the values.
+    """
+
+    parameter: Any
+    shift: Any
+
+    def _at(self, parameter: Any) -> Self:
+        fitted = copy.copy(self)
+        fitted.parameter = parameter
+        return fitted
+
+    def _candidates(self, y: Floats) -> Callable[[Floats], Floats]:
+        """The parameter of each row of values, for positions from 0 to 1 in the search range."""
+        raise NotImplementedError
+
+    def _scaled(self, y: Floats, free_level: bool) -> Callable[[Floats], Floats]:
+        """The transformed rows over the geometric mean of the derivative, for given parameters."""
+
+        def scaled(parameter: Floats) -> Floats:
+            at = self._at(parameter[:, None])
+            return at.forward(y) / np.exp(np.log(at.derivative(y)).mean(axis=1, keepdims=True))
+
+        return scaled
+
+
+def _finite(name: str, value: Any) -> float:
+    if isinstance(value, str) or np.ndim(value) or not np.isfinite(value):
+        raise ValueError(f"{name}={value!r} must be a finite number.")
+    return float(value)
+
+
+class _Power(Family):
+    _label: str
+    _search: tuple[float, float]
+
+    def __init__(self, power: float | None = None, *, shift: float = 0.0) -> None:
+        self.parameter = None if power is None else _finite("power", power)
+        self.shift = _finite("shift", shift)
+
+    @property
+    def power(self) -> float | None:
+        """The power, or None if it is still to be estimated."""
+        return self.parameter
+
+    @property
+    def bounds(self) -> tuple[float, float]:  # type: ignore[override]
+        return 0.0 - self.shift, np.inf
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        parts = [] if self.parameter is None else [f"{self.parameter:.4g}"]
+        parts += [f"shift {self.shift:g}"] if self.shift else []
+        return f"{self._label}({', '.join(parts)})" if parts else self._label
+
+    @property
+    def _remedy(self) -> str:  # type: ignore[override]
+        return (
+            "Add a shift that makes every value positive: "
+            f"transform=saemodels.{type(self).__name__}(shift=...)."
+        )
+
+    @property
+    def _power(self) -> Any:
+        return np.where(self.parameter == 0, _NEARLY_ZERO, self.parameter)
+
+    def _outside(self, y: Floats) -> Any:
+        return y + self.shift <= 0
+
+    def _candidates(self, y: Floats) -> Callable[[Floats], Floats]:
+        return lambda position: self._search[0] + position * (self._search[1] - self._search[0])
+
+
+@saveable("transform.box-cox")
+class BoxCox(_Power):
+    """The transform ``((y + shift) ** power - 1) / power``, a logarithm at power 0.
+
+    Parameters
+    ----------
+    power : float, optional
+        By default it is estimated between -1 and 2, and again in every bootstrap replicate.
+    shift : float, default 0
+        Added first, so that every value is positive.
+
+    Notes
+    -----
+    Under a positive power, a normal value with no inverse becomes ``-shift``. Under a negative
+    one the mean is infinite, so ``y + shift`` is capped at about 10 times the survey's largest.
+    """
+
+    _label, _search = "Box-Cox", (-1.0, 2.0)
+    ceiling = np.inf
+
+    def forward(self, y: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.expm1(self._power * np.log(y + self.shift)) / self._power
+
+    def inverse(self, t: Floats) -> Floats:
+        power = self._power
+        with np.errstate(divide="ignore", over="ignore"):
+            y = np.exp(np.log1p(np.maximum(power * t, -1)) / power)
+        if np.any(power < 0):
+            y = np.minimum(y, np.where(power < 0, self.ceiling, np.inf))
+        return y - self.shift
+
+    def derivative(self, y: Floats) -> Floats:
+        return (y + self.shift) ** (self.parameter - 1)
+
+    def _scaled(self, y: Floats, free_level: bool) -> Callable[[Floats], Floats]:
+        logs = np.log(y + self.shift)
+        centre = logs.mean(axis=1, keepdims=True)
+        if free_level:
+            # An intercept absorbs the units, and this keeps the digits at any scale.
+            logs, centre = logs - centre, 0 * centre
+
+        def scaled(parameter: Floats) -> Floats:
+            power = self._at(parameter[:, None])._power
+            return np.expm1(power * logs) / (power * np.exp((power - 1) * centre))
+
+        return scaled
+
+
+@saveable("transform.dual")
+class DualPower(_Power):
+    """The transform ``((y + shift) ** power - (y + shift) ** -power) / (2 * power)``.
+
+    Unlike Box-Cox, it has an inverse for every number.
+
+    Parameters
+    ----------
+    power : float, optional
+        By default it is estimated between 0 and 2, and again in every bootstrap replicate.
+    shift : float, default 0
+        Added first, so that every value is positive.
+    """
+
+    _label, _search = "dual power", (0.0, 2.0)
+
+    def forward(self, y: Floats) -> Floats:
+        return np.sinh(self._power * np.log(y + self.shift)) / self._power
+
+    def inverse(self, t: Floats) -> Floats:
+        return np.exp(np.arcsinh(self._power * t) / self._power) - self.shift
+
+    def derivative(self, y: Floats) -> Floats:
+        return np.cosh(self.parameter * np.log(y + self.shift)) / (y + self.shift)
+
+
+@saveable("transform.log-shift")
+class LogShift(Family, Log):
+    """The transform ``log(y + shift)``, with the shift estimated.
+
+    The shift is estimated again in every bootstrap replicate. For a given one, use `Log`.
+    """
+
+    def __init__(self) -> None:
+        self.parameter = None
+
+    @property
+    def shift(self) -> Any:  # type: ignore[override]
+        """The shift, or None if it is still to be estimated."""
+        return self.parameter
+
+    @property
+    def bounds(self) -> tuple[float, float]:  # type: ignore[override]
+        return (-np.inf if self.parameter is None else -self.parameter), np.inf
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "log-shift" if self.parameter is None else f"log-shift({self.parameter:.6g})"
+
+    def _outside(self, y: Floats) -> Any:
+        return np.zeros(y.shape, dtype=bool)
+
+    def _candidates(self, y: Floats) -> Callable[[Floats], Floats]:
+        # The smallest value is moved to between 0.001 and 1,000 times the mean's distance from it.
+        least = y.min(axis=1)
+        distance = y.mean(axis=1) - least
+        return lambda position: distance * 1000.0 ** (2 * position - 1) - least
+
+
+def read_unit_transform(option: Any, y: Floats, what: str, labels: Any) -> BaseTransform:
+    """The transform that an option names, checked against the survey's values."""
+    shorthands: dict[str, Any] = {
+        "log": Log,
+        "log-shift": LogShift,
+        "box-cox": BoxCox,
+        "dual": DualPower,
+        "logit": Logit,
+    }
+    transform = copy.copy(read_transform(option, shorthands))
+    if getattr(transform, "args", None):
+        raise ValueError("A unit-level transform is the same in all areas, so it takes no args.")
+    transform._check(y, what, labels)
+    if isinstance(transform, BoxCox):
+        # One digit, rounded up, so that a saved file does not give the largest response away.
+        ceiling = _CEILING * float(y.max() + transform.shift)
+        digit = 10.0 ** np.floor(np.log10(ceiling))
+        transform.ceiling = float(np.ceil(ceiling / digit) * digit)
+    if not isinstance(transform, Family | Identity):
+        low, high = transform.forward(np.array([y.min(), y.max()]))
+        if low > high:
+            raise ValueError("The transform must be increasing. Change the sign of its values.")
+    return transform
+
+
+def is_free(transform: BaseTransform) -> bool:
+    """Whether the fit estimates the transform's parameter."""
+    return isinstance(transform, Family) and transform.parameter is None
+
+
+def support(transform: BaseTransform) -> tuple[Any, Any]:
+    """The range on the model's scale outside which `inverse` is constant."""
+    if isinstance(transform, BoxCox):
+        power = transform._power
+        top = transform.forward(np.asarray(transform.ceiling - transform.shift))
+        return np.where(power > 0, -1 / power, -np.inf), np.where(power < 0, top, np.inf)
+    if isinstance(transform, Family):
+        return -np.inf, np.inf
+    with np.errstate(all="ignore"):
+        low, high = transform.forward(np.array(transform.bounds))
+    known = np.isfinite(transform.bounds) & ~np.isnan([low, high])
+    return (low if known[0] else -np.inf), (high if known[1] else np.inf)
+
+
+def best_parameters(
+    family: Family, y: Floats, likelihood: Callable[[Floats], Floats], free_level: bool
+) -> Floats:
+    """For each row of values, the parameter of the highest scaled likelihood.
+
+    A grid finds the peak, golden sections close in on it, and a parabola finishes.
+    """
+    candidates, scaled = family._candidates(y), family._scaled(y, free_level)
+
+    def height(position: Floats) -> Floats:
+        return likelihood(scaled(candidates(position)))
+
+    grid, rows = np.linspace(0, 1, _GRID), np.arange(len(y))
+    heights = np.array([height(np.full(len(y), position)) for position in grid])
+    around = np.clip(heights.argmax(axis=0) + np.array([[-1], [0], [1]]), 0, _GRID - 1)
+    at, value = grid[around], heights[around, rows]
+    for _ in range(_GOLDEN_STEPS):
+        wider = np.where(at[2] - at[1] > at[1] - at[0], 2, 0)
+        trial = at[1] + 0.381966 * (at[wider, rows] - at[1])
+        found = height(trial)
+        better = found > value[1]
+        end = np.where(better, 2 - wider, wider)
+        for state, new in ((at, trial), (value, found)):
+            state[end, rows] = np.where(better, state[1], new)
+            state[1] = np.where(better, new, state[1])
+    left, right = at[1] - at[0], at[2] - at[1]
+    rise, fall = right * (value[1] - value[0]), left * (value[1] - value[2])
+    step = (right * rise - left * fall) / np.where(rise + fall > 0, 2 * (rise + fall), np.inf)
+    return candidates(at[1] + step)

@@ -1,0 +1,1 @@
+"""The algebra of unit-level models: arrays in, arrays out."""

@@ -1,0 +1,93 @@
+"""Exact expectations, on the user's scale, of units that are normal on the model's."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from saemodels.indicators import line_values
+from saemodels.tools.arrays import Floats
+from saemodels.tools.lazy import lazy
+from saemodels.transforms import BaseTransform, Identity, Log, support
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_REACH = 7.5
+
+
+def _density(z: Floats) -> Floats:
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+
+
+class NormalUnits:
+    """The `Moments` of normal units: closed forms with no transform or a log, else quadrature."""
+
+    def __init__(
+        self,
+        centre: Floats,
+        variance: Floats,
+        transform: BaseTransform,
+        columns: Mapping[str, Floats],
+    ) -> None:
+        self.centre, self.variance, self.sd = centre, variance, np.sqrt(variance)
+        self.transform, self.columns = transform, columns
+        self._below: dict[Any, tuple[Floats, Floats]] = {}
+
+    @lazy
+    def _lognormal_mean(self) -> Floats:
+        return np.exp(self.centre + self.variance / 2)
+
+    def mean(self) -> Floats:
+        if isinstance(self.transform, Identity):
+            return self.centre
+        if isinstance(self.transform, Log):
+            return self._lognormal_mean - self.transform.shift
+        return self._integral(lambda y: y, np.inf)
+
+    def _standardised(self, line: Any) -> tuple[Floats, Floats]:
+        """The line in standard deviations from each centre, and the chance of being below it."""
+        if line not in self._below:
+            z: Floats = np.atleast_1d(line_values(line, self.columns)).astype(float)
+            shift = getattr(self.transform, "shift", None)
+            low, high = self.transform.bounds if shift is None else (-shift, np.inf)
+            with np.errstate(all="ignore"):
+                edge = np.where(z > high, np.inf, self.transform.forward(z))
+            distance = (np.where(z <= low, -np.inf, edge) - self.centre) / self.sd
+            self._below[line] = distance, ndtr(distance)
+        return self._below[line]
+
+    def shortfall(self, line: Any, power: int) -> Floats:
+        distance, chance = self._standardised(line)
+        z, sd = line_values(line, self.columns), self.sd
+        if power == 0:
+            return chance
+        moment: Floats
+        if isinstance(self.transform, Identity):
+            first = distance * chance + _density(distance)
+            moment = sd * first if power == 1 else self.variance * (distance * first + chance)
+        elif isinstance(self.transform, Log):
+            shifted, mean = z + self.transform.shift, self._lognormal_mean
+            partial = mean * ndtr(distance - sd)
+            moment = shifted * chance - partial
+            if power == 2:
+                second = mean**2 * np.exp(self.variance) * ndtr(distance - 2 * sd)
+                moment = shifted * (moment - partial) + second
+        else:
+            moment = self._integral(lambda y: np.maximum(z - y, 0) ** power, distance)
+        return np.maximum(moment, 0) / z**power
+
+    def _integral(self, function: Callable[[Floats], Floats], stop: Any) -> Floats:
+        """The mean of a function that is smooth up to ``stop`` deviations, and then constant."""
+        low, high = ((end - self.centre) / self.sd for end in support(self.transform))
+        low = np.clip(low, -_REACH, _REACH)
+        high = np.clip(np.minimum(high, stop), low, _REACH)
+
+        def at(z: Floats) -> Floats:
+            return function(self.transform.inverse(self.centre + self.sd * z))
+
+        middle, half = (low + high) / 2, (high - low) / 2
+        inside = np.zeros(self.centre.shape)
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            z = middle + half * node
+            inside += weight * _density(z) * at(z)
+        return half * inside + ndtr(low) * at(low) + ndtr(-high) * at(high)

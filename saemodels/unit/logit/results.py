@@ -1,0 +1,188 @@
+"""A fitted logit model, and its diagnostics."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from saemodels.base.diagnostics import Diagnostics, brown_test
+from saemodels.intake.compound import expand_labels
+from saemodels.intake.labels import match_labels
+from saemodels.prediction.estimates import AreaEstimates
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats, Seed
+from saemodels.unit.logit.glmm import inverse
+from saemodels.unit.results import NestedErrorResults
+
+_LOGISTIC_VARIANCE = np.pi**2 / 3
+_REFUSED = {
+    "poverty_line": "The model's responses already say who is poor or deprived.",
+    "draws": "Its predictions are integrals, which need no simulation.",
+}
+
+
+class BinaryResults(NestedErrorResults):
+    """What the results of one logit model and of several share."""
+
+    model: Any
+
+    def get_prediction(self, exog: Any = None, **options: Any) -> AreaEstimates:
+        """Estimates, MSPE and intervals. See `NestedErrorResults.get_prediction`.
+
+        Parameters
+        ----------
+        exog : DataFrame, path or Dask DataFrame, optional
+            Another census.
+        **options
+            Those that all models share, ``indicators`` and ``population_weights``.
+
+        Returns
+        -------
+        AreaEstimates
+        """
+        for name, reason in _REFUSED.items():
+            if options.get(name) is not None:
+                raise ValueError(f"{type(self.model).__name__} takes no {name}=. {reason}")
+        return super().get_prediction(exog, **options)
+
+    def summary_facts(self) -> dict[str, Any]:
+        facts = super().summary_facts()
+        link = {"Link": "logit", "Quadrature nodes": self.model.nodes}
+        return {
+            key: value
+            for name, fact in facts.items()
+            for key, value in (link if name == "Transform" else {name: fact}).items()
+        }
+
+    def _survey_model(self) -> Any:
+        if self.model.endog is None:
+            raise ValueError("This needs the survey, which was left out by remove_data=True.")
+        return self.model
+
+
+@saveable("LogitResults")
+class LogitResults(BinaryResults):
+    """What `LogitEBP.fit` returns.
+
+    The one indicator, "mean", is the area's rate. ``random_effects`` are the posterior modes,
+    and they, ``params``, ``sigma2_u`` and ``eblup`` are on the logit scale.
+    """
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The survey's probabilities, at the modes of the area effects."""
+        return special.expit(super().fittedvalues)
+
+    @property
+    def resid(self) -> pd.Series:
+        """Each row's share of successes less `fittedvalues`."""
+        return (self._survey_model().observed - self.fittedvalues).rename("resid")
+
+    def _working_model(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The model that is linear at the modes.
+
+        It gives each row's variance, its leverage through the coefficients and in all, and the
+        variance of each area's sum of residuals.
+        """
+        model, fit, chance = self._survey_model(), self.fit, self.fittedvalues.to_numpy()
+        codes, variance = model.area_codes, model.trials * np.maximum(chance * (1 - chance), 1e-300)
+        basis = np.linalg.qr(model.exog)[0]
+        weight = np.bincount(codes, variance)
+        sums = np.column_stack([np.bincount(codes, variance * x) for x in basis.T])
+        shrunk = sums * fit.effect_var[:, None]
+        covariance = inverse((basis.T * variance) @ basis - sums.T @ shrunk)
+        rows = basis - shrunk[codes]
+        through_params = variance * ((rows @ covariance) * rows).sum(axis=1)
+        kept = 1 - weight * fit.effect_var
+        of_sums = weight * kept - kept**2 * ((sums @ covariance) * sums).sum(axis=1)
+        return variance, through_params, through_params + variance * fit.effect_var[codes], of_sums
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The successes less their fitted number, over the binomial standard deviation."""
+        sd = np.sqrt(self._working_model()[0])
+        return (self.resid * self.model.trials / sd).rename("resid_pearson")
+
+    @property
+    def resid_standardized(self) -> pd.Series:
+        """Randomised quantile residuals, as in `diagnostics` with its default seed."""
+        values = self._quantile_residuals(0)
+        return pd.Series(values, self.model.survey.index, name="resid_standardized")
+
+    @property
+    def effects_standardized(self) -> pd.Series:
+        """The sampled areas' `random_effects` over their standard deviations."""
+        model, variance = self.model, self._working_model()[3]
+        # A mode is sigma2_u times its area's sum of residuals, which is defined at 0 too.
+        sums = np.bincount(model.area_codes, self.resid.to_numpy() * model.trials)
+        sd = np.sqrt(np.where(variance > 1e-10, variance, np.nan))
+        return pd.Series(sums / sd, expand_labels(model.areas), name="effects_standardized")
+
+    def _quantile_residuals(self, rng: Seed) -> Floats:
+        model, chance = self.model, self.fittedvalues.to_numpy()
+        successes, trials = model.endog.astype(int), model.trials.astype(int)
+        below = np.where(successes > 0, special.bdtr(successes - 1, trials, chance), 0)
+        width = special.bdtr(successes, trials, chance) - below
+        order = np.lexsort((successes, trials, chance.round(12), model.area_codes))
+        uniform = np.empty(len(order))
+        uniform[order] = np.random.default_rng(rng).random(len(order))
+        return special.ndtri(np.clip(below + uniform * width, 1e-15, 1 - 1e-15))
+
+    def _brown(self) -> tuple[dict[str, float], float]:
+        """Sample rates against the predicted ones, and their correlation."""
+        model = self.model
+        try:
+            rates = self.predict().iloc[:, 0]
+        except ValueError:  # There is no census.
+            return brown_test(np.empty(0), np.empty(0)), np.nan
+        domain = match_labels(model.areas, rates.index, "the survey", "the census")
+        trials, found = np.bincount(model.area_codes, model.trials), domain >= 0
+        direct = (np.bincount(model.area_codes, model.endog) / trials)[found]
+        rate = rates.to_numpy()[domain[found]]
+        slope = rate * (1 - rate)
+        variance = slope / trials[found] + slope**2 * self.fit.effect_var[found]
+        varies = len(rate) > 2 and np.ptp(direct) > 0 and np.ptp(rate) > 1e-12
+        correlation = np.corrcoef(direct, rate)[0, 1] if varies else np.nan
+        return brown_test(direct - rate, variance), correlation
+
+    def diagnostics(self, *, rng: Seed = 0) -> Diagnostics:
+        """Checks of the model's assumptions.
+
+        Pearson residuals of 0/1 data are never normal, so these are randomised quantile
+        residuals (Dunn and Smyth, 1996), which are standard normal if the model holds.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, default 0
+            For the residuals.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        model, (_, through_params, leverage, _) = self.model, self._working_model()
+        free = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
+        squares = (self.resid_pearson.to_numpy() / free) ** 2
+        observations = {
+            "fitted": self.fittedvalues.to_numpy(),
+            "resid_standardized": self._quantile_residuals(rng),
+            "leverage": leverage,
+            "cooks_distance": squares * through_params / max(len(self.params), 1),
+        }
+        linear = model.exog @ self.fit.params
+        explained = float(np.cov(linear, aweights=model.trials))
+        total = explained + self.sigma2_u + _LOGISTIC_VARIANCE
+        brown, correlation = self._brown()
+        return Diagnostics(
+            pd.DataFrame(observations, model.survey.index),
+            self.effects_standardized,
+            pd.DataFrame(model.exog, columns=model.exog_names),
+            rsquared={
+                "marginal": explained / total,
+                "conditional": (explained + self.sigma2_u) / total,
+                "correlation": correlation,
+            },
+            brown=brown,
+            notes=[*model.notes, "The residuals are randomised quantile residuals."],
+        )

@@ -1,0 +1,286 @@
+"""Multidimensional poverty, where the census lacks some of the deprivations."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from saemodels.indicators import Indicator, Indicators
+from saemodels.intake.columns import column, numeric
+from saemodels.intake.formulas.names import parse
+from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import BoundaryWarning, few, warn
+from saemodels.unit.fit import UnitFit, Units
+from saemodels.unit.logit import checks, glmm
+from saemodels.unit.logit.model import DEFAULT_NODES, LogitEBP
+from saemodels.unit.logit.quadrature import Cells
+from saemodels.unit.logit.results import LogitResults
+from saemodels.unit.model import NestedErrorEBP
+from saemodels.unit.multidimensional import counting, dependence
+from saemodels.unit.multidimensional.results import MultidimensionalResults
+
+# Prediction adds up all their combinations.
+_MOST_PREDICTED = 10
+_BLOCK_VALUES = 2**16
+
+
+@saveable("MultidimensionalEBP")
+class MultidimensionalEBP(NestedErrorEBP):
+    """Alkire-Foster poverty by area, with a logit model for each deprivation that a census lacks.
+
+    The approach is that of Arias-Salazar et al. (arXiv:2304.03901). It assumes that the area
+    effects of the predicted deprivations are independent, and that given those and the covariates
+    each predicted deprivation is independent of all others. To relax the second, put the census's
+    deprivations in the formula and pass ``chained=True``.
+
+    Parameters
+    ----------
+    endog : str
+        A formula with the deprivations that the census lacks on its left: ``"a + b ~ x + z"``.
+    exog : DataFrame
+        The survey, with a 0/1 column for every deprivation.
+    deprivations : list or mapping
+        All of them: a list of columns, for equal weights; ``{column: weight}``; or
+        ``{dimension: list or mapping of its columns}``. Weights are scaled to add up to 1.
+    cutoff : float
+        A unit is poor if the weights of its deprivations add up to at least this.
+    dimension_weights : mapping, optional
+        Each dimension's weight. They are equal by default.
+    chained : bool, default False
+        Each predicted deprivation is a covariate of those after it in the formula.
+    nodes : int, default 11
+        Quadrature nodes of the fits.
+    **options
+        ``area`` (required), ``data``, ``population``, ``unit_id``, ``excludes_sample``,
+        ``missing`` and ``eval_env``, as in `NestedErrorEBP`.
+
+    Attributes
+    ----------
+    deprivations : dict
+        Each column's weight, with the predicted ones first.
+    predicted : list of str
+
+    Examples
+    --------
+    >>> import saemodels as sae
+    >>> country = sae.datasets.make_country(households=5_000, areas=20, rng=1)
+    >>> model = sae.MultidimensionalEBP(
+    ...     "no_insurance + food_insecure ~ schooling + zone + members", country.survey,
+    ...     area="area", population=country.census, cutoff=0.5,
+    ...     deprivations=["no_insurance", "food_insecure", "no_water", "overcrowded"],
+    ... )
+    >>> table = model.fit().predict(population_weights="members")
+    """
+
+    methods: ClassVar[tuple[str, ...]] = ("ml",)
+    results_class: ClassVar[type] = MultidimensionalResults
+    default_indicators = counting.MEASURES
+    uses_draws = False
+
+    def __init__(
+        self,
+        endog: str,
+        exog: Any = None,
+        *,
+        deprivations: Any,
+        cutoff: float,
+        dimension_weights: Any = None,
+        chained: bool = False,
+        nodes: int = DEFAULT_NODES,
+        **options: Any,
+    ) -> None:
+        self.nodes = checks.check_options(type(self).__name__, options, nodes)
+        self.cutoff, self.chained = counting.check_cutoff(cutoff), bool(chained)
+        weights = counting.read_weights(deprivations, dimension_weights)
+        self.predicted, single = _split_formula(endog, list(weights))
+        self.deprivations = {name: weights[name] for name in self.predicted} | weights
+        self.survey_columns = list(self.deprivations)
+        self.census_columns = self.survey_columns[len(self.predicted) :]
+        super().__init__(single, exog, **options)
+        self.formula, self.endog_names = endog, " + ".join(self.predicted)
+        if both := [name for name in self.predicted if name in self.design.variables]:
+            raise ValueError(
+                f"{few(both)} is on both sides of the formula. To let predicted deprivations "
+                "depend on each other, pass chained=True."
+            )
+        for name, values in self.survey_deprivations.items():
+            checks.check_binary(values, f"Column {name!r} of the survey")
+        counting.measures(self.survey_columns, self.cutoff)
+        given = "the covariates" + " and the earlier predicted deprivations" * self.chained
+        self.notes.append(
+            "Assumed: the deprivations' area effects are independent, and given those and "
+            f"{given}, each predicted deprivation is independent of the others."
+        )
+
+    @cached_property
+    def indicators(self) -> Mapping[str, Indicator]:  # type: ignore[override]
+        return counting.measures(list(self.deprivations), self.cutoff)
+
+    @cached_property
+    def survey_deprivations(self) -> dict[str, Floats]:
+        """The survey's column of each deprivation."""
+        return {
+            name: numeric(column(self.survey, name, "the survey"), f"Column {name!r} of the survey")
+            for name in self.deprivations
+        }
+
+    @property
+    def observed(self) -> Floats:
+        """The survey's predicted deprivations, (units, predicted)."""
+        return np.column_stack([self.survey_deprivations[name] for name in self.predicted])
+
+    @property
+    def param_names(self) -> list[str]:
+        return [
+            f"{name}:{covariate}"
+            for position, name in enumerate(self.predicted)
+            for covariate in self._covariates(position)
+        ]
+
+    def _covariates(self, position: int) -> list[str]:
+        return [*self.exog_names, *self.predicted[: position * self.chained]]
+
+    @cached_property
+    def _binomial_cells(self) -> Cells:
+        return Cells(self.exog, self.area_codes, np.ones(self.nobs))
+
+    @cached_property
+    def _counting(self) -> counting.Counting:
+        return counting.Counting(np.array(list(self.deprivations.values())), self.cutoff)
+
+    def _designs(self, values: Floats) -> Iterator[Cells]:
+        for position in range(len(self.predicted)):
+            if self.chained and position:
+                exog = np.column_stack([self.exog, values[:, :position]])
+                yield Cells(exog, self.area_codes, np.ones(self.nobs))
+            else:
+                yield self._binomial_cells
+
+    def components(self, fit: UnitFit) -> dict[str, LogitResults]:
+        """The results of each predicted deprivation's own logit model, within a fit."""
+        found, values, index = {}, self.observed, self.survey.index
+        for position, (name, part) in enumerate(
+            zip(self.predicted, fit.extra["parts"], strict=True)
+        ):
+            columns = np.column_stack([self.exog, values[:, : position * self.chained]])
+            model = LogitEBP(
+                pd.Series(values[:, position], index, name=name),
+                pd.DataFrame(columns, index, self._covariates(position)),
+                area=pd.Series(self.areas[self.area_codes], index, name=self.area_name),
+                nodes=self.nodes,
+            )
+            found[name] = LogitResults(model, part, "ml")
+        return found
+
+    def check_census(self, columns: Mapping[str, Floats]) -> None:
+        for name in self.census_columns:
+            checks.check_binary(columns[name], f"Column {name!r} of the census")
+
+    def estimate(self, endog: Floats, method: str) -> UnitFit:
+        parts = [
+            glmm.fit_binomial(cells, values, np.ones(self.nobs), self.nodes)
+            for cells, values in zip(self._designs(endog), endog.T, strict=True)
+        ]
+        return UnitFit(
+            params=np.concatenate([part.params for part in parts]),
+            cov_params=block_diag(*(part.cov_params for part in parts)),
+            sigma2_u=pd.Series([part.sigma2_u for part in parts], self.predicted, name="sigma2_u"),
+            effects=np.column_stack([part.effects for part in parts]),
+            effect_var=np.column_stack([part.effect_var for part in parts]),
+            llf=sum(part.llf for part in parts),
+            converged=all(part.converged for part in parts),
+            extra={"parts": parts},
+        )
+
+    def review(self, fit: UnitFit) -> UnitFit:
+        components = self.components(fit)
+        notes = [note for x in components.values() for note in x.model.review(x.fit).notes]
+        if at_zero := [name for name, part in components.items() if part.on_boundary]:
+            warn(
+                f"The variance of the area effects of {few(at_zero)} is estimated as 0, so its "
+                "predictions are the regression's alone.",
+                BoundaryWarning,
+            )
+        table = dependence.independence_table(components, self.survey_deprivations)
+        return replace(fit, notes=(*notes, *dependence.cautions(table)))
+
+    def simulate_effects(self, fit: UnitFit, count: int, rng: np.random.Generator) -> Floats:
+        return np.column_stack([glmm.draw_effects(part, count, rng) for part in fit.extra["parts"]])
+
+    def simulate(
+        self, fit: UnitFit, units: Units, effects: Floats, rng: np.random.Generator
+    ) -> Floats:
+        values, width = np.empty(effects.shape[::-1]), units.exog.shape[1]
+        for position, part in enumerate(fit.extra["parts"]):
+            linear = units.exog @ part.params[:width] + effects[:, position]
+            if len(earlier := part.params[width:]):
+                linear += earlier @ values[:position]
+            values[position] = rng.random(len(units)) < glmm.chances(linear)
+        return values.T
+
+    def _known(self, units: Units) -> Floats:
+        return np.reshape([units.columns[name] for name in self.census_columns], (-1, len(units)))
+
+    def _terms(self, values: Floats, units: Units) -> Floats:
+        return self._counting.terms(np.concatenate([values.T, self._known(units)]))
+
+    def evaluate(self, values: Floats, units: Units, indicators: Indicators) -> Floats:
+        means = self._terms(values, units) @ units.weights / units.weights.sum()
+        return counting.select(means, indicators.members)
+
+    def influence(self, values: Floats, units: Units, indicators: Indicators) -> Floats:
+        return counting.linearised(self._terms(values, units), units.weights, indicators.members)
+
+    def predict_area(
+        self,
+        fit: UnitFit,
+        units: Units,
+        indicators: Indicators,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        known, step = self._known(units), _BLOCK_VALUES >> len(self.predicted)
+        sums: Any = 0
+        for start in range(0, len(units), step):
+            rows = slice(start, start + step)
+            joint = _joint_chances(fit.extra["parts"], units.exog[rows], units.area[0])
+            sums += self._counting.expected_sums(joint, known[:, rows], units.weights[rows])
+        return counting.select(sums / units.weights.sum(), indicators.members)
+
+
+def _joint_chances(parts: list[UnitFit], exog: Floats, area: int) -> Floats:
+    """Each unit's probability of each of the `patterns`, given the survey.
+
+    The effects' posteriors are independent, so each factor is integrated on its own.
+    """
+    joint, width = np.ones((1, len(exog))), exog.shape[1]
+    for part in parts:
+        earlier = part.params[width:]
+        linear = exog @ part.params[:width] + (counting.patterns(len(earlier)) @ earlier)[:, None]
+        deprived = joint * glmm.expected_chances(part, linear.ravel(), area).reshape(linear.shape)
+        joint = np.concatenate([joint - deprived, deprived])
+    return joint
+
+
+def _split_formula(formula: Any, names: list[str]) -> tuple[list[str], str]:
+    """The deprivations on the left side, and the formula of the first alone."""
+    if not isinstance(formula, str):
+        raise TypeError("MultidimensionalEBP needs a formula, such as 'a + b ~ x', not arrays.")
+    spellings = {form.format(name): name for name in names for form in ("{}", 'Q("{}")', "Q('{}')")}
+    codes = [term.name() for term in parse(formula).lhs_termlist]
+    if not codes or not spellings.keys() >= set(codes):
+        raise ValueError(
+            f"The left side of {formula!r} must add up the deprivations that the census lacks, "
+            f"from {few(names, 12)}."
+        )
+    if len(codes) > _MOST_PREDICTED:
+        raise ValueError(
+            f"{len(codes)} predicted deprivations are past the limit of {_MOST_PREDICTED}. "
+            "Model being poor itself, with LogitEBP."
+        )
+    return [spellings[code] for code in codes], f"{codes[0]} ~{formula.partition('~')[2]}"
