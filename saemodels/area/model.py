@@ -124,7 +124,7 @@ class FayHerriot(RegressionModel):
         self.areas = self.areas.rename("area" if self.areas.name is None else self.areas.name)
         self.transform = read_transform(transform, scales.SHORTHANDS)
         if isinstance(self.transform, Transform):
-            self.transform = self.transform._bind(
+            self.transform = self.transform.with_args(
                 scales.transform_args(self.transform, rows.frame, self.areas)
             )
         self.bounds = self.transform.bounds if effective_n is None else (0.0, 1.0)

@@ -80,7 +80,7 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
             transform_args(model.transform, frame[new], labels[new]),
             strict=True,
         )
-        added["transform"] = model.transform._bind([np.append(old, more) for old, more in args])
+        added["transform"] = model.transform.with_args([np.append(old, more) for old, more in args])
     return model._replace(**added), positions, labels, frame
 
 

@@ -131,7 +131,7 @@ class AreaPredictor(Predictor):
             return self._inverse(mean)
         if self.backtransform == "crude":
             variance = mspe.expansion(self.model, self.fit.method, sigma2_u, cov_params).mspe
-        return np.clip(self.transform._expectation(mean, variance), *self.model.bounds)
+        return np.clip(self.transform.inverse_mean(mean, variance), *self.model.bounds)
 
     def _real_estimate(self) -> Floats:
         prediction, fit = self.prediction, self.fit
@@ -186,7 +186,7 @@ class AreaPredictor(Predictor):
             elif direct:
                 # Linear in the error, because a survey is unbiased on the user's scale.
                 error = spread_out(block.endog, self.model.in_sample) - block.truth
-                survey = truth + self.transform._slope(block.truth) * error
+                survey = truth + self.transform.inverse_derivative(block.truth) * error
             if survey is not None:
                 survey = self._pick(keep_known(survey, truth))
             estimate, mean = keep_known(estimate, truth), keep_known(block.mean, block.truth)
@@ -251,7 +251,9 @@ class AreaPredictor(Predictor):
         if grouping is None:
             return self._pick(values)
         # Areas share the error in the coefficients, and to second order nothing else.
-        loadings = ((self.transform._slope(mean) * shrinkage)[:, None] * model.area_exog)[self.rows]
+        loadings = (
+            (self.transform.inverse_derivative(mean) * shrinkage)[:, None] * model.area_exog
+        )[self.rows]
         own = np.maximum(values[self.rows] - quadratic_forms(loadings, fit.cov_params), 0)
         shared = quadratic_forms(grouping.combine(loadings), fit.cov_params)
         return grouping.combine(own[:, None], power=2) + shared[:, None]

@@ -8,9 +8,9 @@ import pandas as pd
 from saemodels.intake.columns import column, describe, is_missing, numeric
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import few
-from saemodels.transforms import Arcsine, BaseTransform, Identity, Log, Logit, Transform
+from saemodels.transforms import Arcsine, BaseTransform, Identity, Transform
 
-SHORTHANDS = {"log": Log, "logit": Logit, "arcsine": Arcsine}
+SHORTHANDS = ("log", "logit", "arcsine")
 
 # Rounding leaves such a variance where the formula gives 0, as in an area with one cluster.
 _NEGLIGIBLE = 1e-14
@@ -64,7 +64,7 @@ def sampling_variances(
             f"With effective_n the response {response} is a rate, and it lies outside [0, 1] in "
             f"{few(areas[outside])}, with values {few(direct[outside])}. Divide percentages by 100."
         )
-    transform._check(direct, f"The response {response}", areas)
+    transform.check_domain(direct, f"The response {response}", areas)
     _check_positive(given[source], sampled, describe(options[source], source), areas)
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = (
@@ -116,14 +116,14 @@ def user_mspe(
     if isinstance(transform, Identity):
         return mspe
     if backtransform == "crude":
-        return transform._slope(mean + mspe / 2) ** 2 * mspe
+        return transform.inverse_derivative(mean + mspe / 2) ** 2 * mspe
     with np.errstate(divide="ignore"):
         truncated = transform.forward(transform.inverse(mean))
-    integrated = transform._squared_error(
+    integrated = transform.inverse_squared_error(
         estimate, np.where(np.isfinite(truncated), truncated, mean), mspe
     )
     if backtransform == "bias-corrected":
         return integrated
     # The delta method collapses where the inverse is flat, as at a rate of 0 or 1.
-    linear = transform._slope(mean) ** 2 * mspe
+    linear = transform.inverse_derivative(mean) ** 2 * mspe
     return np.where(linear < integrated / 10, integrated, linear)

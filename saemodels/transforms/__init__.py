@@ -5,9 +5,11 @@ from saemodels.transforms.families import (
     DualPower,
     Family,
     LogShift,
+    at_end_of_search,
     best_parameters,
+    for_records,
     is_free,
-    read_unit_transform,
+    read_transform,
     support,
 )
 from saemodels.transforms.fixed import (
@@ -17,7 +19,6 @@ from saemodels.transforms.fixed import (
     Log,
     Logit,
     Transform,
-    read_transform,
 )
 
 __all__ = [
@@ -31,9 +32,10 @@ __all__ = [
     "LogShift",
     "Logit",
     "Transform",
+    "at_end_of_search",
     "best_parameters",
+    "for_records",
     "is_free",
     "read_transform",
-    "read_unit_transform",
     "support",
 ]

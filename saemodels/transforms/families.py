@@ -1,14 +1,16 @@
 """Transforms with a parameter that the fit can estimate."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from saemodels.storage.records import saveable
-from saemodels.tools.arrays import Floats
-from saemodels.transforms.fixed import BaseTransform, Identity, Log, Logit, read_transform
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.options import choose
+from saemodels.transforms.fixed import Arcsine, BaseTransform, Identity, Log, Logit
 
 # Stands in for a power of 0: the formulas then give the logarithm to the last digit.
 _NEARLY_ZERO = 1e-30
@@ -26,7 +28,11 @@ class Family(BaseTransform):
     parameter: Any
     shift: Any
 
-    def _at(self, parameter: Any) -> Self:
+    def _support(self) -> tuple[Floats | float, Floats | float]:
+        return -np.inf, np.inf
+
+    def at(self, parameter: float | Floats) -> Self:
+        """A copy with this parameter."""
         fitted = copy.copy(self)
         fitted.parameter = parameter
         return fitted
@@ -39,7 +45,7 @@ class Family(BaseTransform):
         """The transformed rows over the geometric mean of the derivative, for given parameters."""
 
         def scaled(parameter: Floats) -> Floats:
-            at = self._at(parameter[:, None])
+            at = self.at(parameter[:, None])
             return at.forward(y) / np.exp(np.log(at.derivative(y)).mean(axis=1, keepdims=True))
 
         return scaled
@@ -85,7 +91,7 @@ class _Power(Family):
     def _power(self) -> Any:
         return np.where(self.parameter == 0, _NEARLY_ZERO, self.parameter)
 
-    def _outside(self, y: Floats) -> Any:
+    def outside(self, y: Floats) -> Bools:
         return y + self.shift <= 0
 
     def _candidates(self, y: Floats) -> Callable[[Floats], Floats]:
@@ -127,6 +133,10 @@ class BoxCox(_Power):
     def derivative(self, y: Floats) -> Floats:
         return (y + self.shift) ** (self.parameter - 1)
 
+    def _support(self) -> tuple[Floats | float, Floats | float]:
+        power, top = self._power, self.forward(np.asarray(self.ceiling - self.shift))
+        return np.where(power > 0, -1 / power, -np.inf), np.where(power < 0, top, np.inf)
+
     def _scaled(self, y: Floats, free_level: bool) -> Callable[[Floats], Floats]:
         logs = np.log(y + self.shift)
         centre = logs.mean(axis=1, keepdims=True)
@@ -135,7 +145,7 @@ class BoxCox(_Power):
             logs, centre = logs - centre, 0 * centre
 
         def scaled(parameter: Floats) -> Floats:
-            power = self._at(parameter[:, None])._power
+            power = self.at(parameter[:, None])._power
             return np.expm1(power * logs) / (power * np.exp((power - 1) * centre))
 
         return scaled
@@ -190,7 +200,7 @@ class LogShift(Family, Log):
     def name(self) -> str:  # type: ignore[override]
         return "log-shift" if self.parameter is None else f"log-shift({self.parameter:.6g})"
 
-    def _outside(self, y: Floats) -> Any:
+    def outside(self, y: Floats) -> Bools:
         return np.zeros(y.shape, dtype=bool)
 
     def _candidates(self, y: Floats) -> Callable[[Floats], Floats]:
@@ -200,19 +210,36 @@ class LogShift(Family, Log):
         return lambda position: distance * 1000.0 ** (2 * position - 1) - least
 
 
-def read_unit_transform(option: Any, y: Floats, what: str, labels: Any) -> BaseTransform:
-    """The transform that an option names, checked against the survey's values."""
-    shorthands: dict[str, Any] = {
-        "log": Log,
-        "log-shift": LogShift,
-        "box-cox": BoxCox,
-        "dual": DualPower,
-        "logit": Logit,
-    }
-    transform = copy.copy(read_transform(option, shorthands))
+_SHORTHANDS: dict[str, Callable[[], BaseTransform]] = {
+    "none": Identity,
+    "log": Log,
+    "logit": Logit,
+    "arcsine": Arcsine,
+    "log-shift": LogShift,
+    "box-cox": BoxCox,
+    "dual": DualPower,
+}
+
+
+def read_transform(option: str | BaseTransform | None, names: Sequence[str]) -> BaseTransform:
+    """The transform that an option gives: None, one of the names that a model takes, or an object."""
+    if isinstance(option, BaseTransform):
+        return option
+    if callable(option):
+        raise TypeError(
+            "transform needs its inverse too: pass saemodels.Transform(forward, inverse)."
+        )
+    return _SHORTHANDS[
+        choose("transform", "none" if option is None else option, ["none", *names])
+    ]()
+
+
+def for_records(option: BaseTransform, y: Floats, what: str, labels: pd.Index) -> BaseTransform:
+    """A copy of a transform that is checked against a survey's values."""
+    transform = copy.copy(option)
     if getattr(transform, "args", None):
         raise ValueError("A unit-level transform is the same in all areas, so it takes no args.")
-    transform._check(y, what, labels)
+    transform.check_domain(y, what, labels)
     if isinstance(transform, BoxCox):
         # One digit, rounded up, so that a saved file does not give the largest response away.
         ceiling = _CEILING * float(y.max() + transform.shift)
@@ -230,18 +257,16 @@ def is_free(transform: BaseTransform) -> bool:
     return isinstance(transform, Family) and transform.parameter is None
 
 
-def support(transform: BaseTransform) -> tuple[Any, Any]:
+def support(transform: BaseTransform) -> tuple[Floats | float, Floats | float]:
     """The range on the model's scale outside which `inverse` is constant."""
-    if isinstance(transform, BoxCox):
-        power = transform._power
-        top = transform.forward(np.asarray(transform.ceiling - transform.shift))
-        return np.where(power > 0, -1 / power, -np.inf), np.where(power < 0, top, np.inf)
-    if isinstance(transform, Family):
-        return -np.inf, np.inf
-    with np.errstate(all="ignore"):
-        low, high = transform.forward(np.array(transform.bounds))
-    known = np.isfinite(transform.bounds) & ~np.isnan([low, high])
-    return (low if known[0] else -np.inf), (high if known[1] else np.inf)
+    return transform._support()
+
+
+def at_end_of_search(transform: BaseTransform) -> bool:
+    """Whether an estimated power stopped at a limit, other than the logarithm."""
+    if not isinstance(transform, _Power):
+        return False
+    return any(end and abs(transform.parameter - end) < 1e-3 for end in transform._search)
 
 
 def best_parameters(

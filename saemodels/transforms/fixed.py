@@ -1,24 +1,22 @@
 """One-to-one changes of scale between the user's data and a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from saemodels.numerics.quadrature import gauss_rule
 from saemodels.storage.records import saveable
 from saemodels.storage.user_code import CarriesCode
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import few
-from saemodels.tools.options import choose
-
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 def _normal_mean(function: Callable[[Floats], Floats], mean: Floats, variance: Floats) -> Floats:
     sd = np.sqrt(variance)
-    terms = (w * function(mean + z * sd) for z, w in zip(_NODES, _WEIGHTS, strict=True))
+    terms = (w * function(mean + z * sd) for z, w in zip(*gauss_rule(31, normal=True), strict=True))
     return sum(terms, np.zeros(1))
 
 
@@ -48,33 +46,39 @@ class BaseTransform:
         step = 1e-5 * np.minimum(np.where(y == 0, typical, np.abs(y)), room)
         return (self.forward(y + step) - self.forward(y - step)) / (2 * step)
 
-    def _slope(self, t: Floats) -> Floats:
+    def inverse_derivative(self, t: Floats) -> Floats:
         """The derivative of `inverse`."""
         step = 1e-5 * np.maximum(np.abs(t), 1e-2 * (np.nanmax(np.abs(t)) or 1.0))
         return (self.inverse(t + step) - self.inverse(t - step)) / (2 * step)
 
-    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def inverse_mean(self, mean: Floats, variance: Floats) -> Floats:
         """The mean on the user's scale of a normal variable on the model's."""
         return _normal_mean(self.inverse, mean, variance)
 
-    def _squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:
+    def inverse_squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:
         """The mean squared distance, on the user's scale, of an estimate from that variable."""
         return _normal_mean(lambda t: (self.inverse(t) - estimate) ** 2, mean, variance)
 
-    def _outside(self, y: Floats) -> Bools:
+    def outside(self, y: Floats) -> Bools:
         """Which values the transform cannot take. NaN is not among them."""
         with np.errstate(all="ignore"):
             invalid = ~np.isfinite(self.forward(y)) | (y < self.bounds[0]) | (y > self.bounds[1])
         return invalid & ~np.isnan(y)
 
-    def _check(self, y: Floats, what: str, labels: Any) -> None:
+    def check_domain(self, y: Floats, what: str, labels: pd.Index) -> None:
         """Refuse values outside the domain."""
-        invalid = self._outside(y)
+        invalid = self.outside(y)
         if invalid.any():
             raise ValueError(
                 f"{what} is outside the domain of the {self.name} transform at "
                 f"{few(labels[invalid])}, with values {few(y[invalid])}. {self._remedy}"
             )
+
+    def _support(self) -> tuple[Floats | float, Floats | float]:
+        with np.errstate(all="ignore"):
+            low, high = self.forward(np.array(self.bounds))
+        known = np.isfinite(self.bounds) & ~np.isnan([low, high])
+        return (low if known[0] else -np.inf), (high if known[1] else np.inf)
 
     def __repr__(self) -> str:
         return self.name
@@ -95,10 +99,10 @@ class Identity(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return np.ones_like(y)
 
-    def _slope(self, t: Floats) -> Floats:
+    def inverse_derivative(self, t: Floats) -> Floats:
         return np.ones_like(t)
 
-    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def inverse_mean(self, mean: Floats, variance: Floats) -> Floats:
         return mean
 
 
@@ -130,10 +134,10 @@ class Log(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return 1 / (y + self.shift)
 
-    def _slope(self, t: Floats) -> Floats:
+    def inverse_derivative(self, t: Floats) -> Floats:
         return np.exp(t)
 
-    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def inverse_mean(self, mean: Floats, variance: Floats) -> Floats:
         return self.inverse(mean + variance / 2)
 
 
@@ -157,7 +161,7 @@ class Logit(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return 1 / (y * (1 - y))
 
-    def _slope(self, t: Floats) -> Floats:
+    def inverse_derivative(self, t: Floats) -> Floats:
         return special.expit(t) * special.expit(-t)
 
 
@@ -178,10 +182,10 @@ class Arcsine(BaseTransform):
     def derivative(self, y: Floats) -> Floats:
         return 0.5 / np.sqrt(y * (1 - y))
 
-    def _slope(self, t: Floats) -> Floats:
+    def inverse_derivative(self, t: Floats) -> Floats:
         return np.sin(2 * t)
 
-    def _expectation(self, mean: Floats, variance: Floats) -> Floats:
+    def inverse_mean(self, mean: Floats, variance: Floats) -> Floats:
         mean, variance = np.broadcast_arrays(mean, variance)
         untruncated = (1 - np.cos(2 * mean) * np.exp(-2 * variance)) / 2
         below, above = _below_zero(mean, variance), _below_zero(np.pi / 2 - mean, variance)
@@ -250,7 +254,7 @@ class Transform(BaseTransform, CarriesCode):
         self.arg_values: list[Floats] = []
         self.name = name
 
-    def _bind(self, values: list[Floats]) -> "Transform":
+    def with_args(self, values: list[Floats]) -> "Transform":
         """A copy that passes these arrays, one value for each area, as its ``args``."""
         bound = object.__new__(type(self))
         vars(bound).update(vars(self), arg_values=values)
@@ -275,8 +279,8 @@ class Transform(BaseTransform, CarriesCode):
             return super().derivative(y)
         return self._call("derivative", y)
 
-    def _check(self, y: Floats, what: str, labels: Any) -> None:
-        super()._check(y, what, labels)
+    def check_domain(self, y: Floats, what: str, labels: pd.Index) -> None:
+        super().check_domain(y, what, labels)
         with np.errstate(all="ignore"):
             error = np.abs(self.inverse(self.forward(y)) - y)
         wrong = ~(error <= 1e-6 * np.nanmax(np.abs(y))) & ~np.isnan(y)
@@ -285,17 +289,3 @@ class Transform(BaseTransform, CarriesCode):
                 f"The transform's inverse does not undo it at {few(labels[wrong])}. "
                 "Check both functions, and that the transform is one-to-one on these values."
             )
-
-
-def read_transform(
-    option: Any, shorthands: Mapping[str, Callable[[], BaseTransform]]
-) -> BaseTransform:
-    """The transform that an option names: None, a shorthand, or an object."""
-    if isinstance(option, BaseTransform):
-        return option
-    if callable(option):
-        raise TypeError(
-            "transform needs its inverse too: pass saemodels.Transform(forward, inverse)."
-        )
-    known = {"none": Identity, **shorthands}
-    return known[choose("transform", "none" if option is None else option, known)]()

@@ -17,7 +17,7 @@ from saemodels.intake.labels import sorted_labels
 from saemodels.intake.rows import Rows
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few, warn
-from saemodels.transforms import BoxCox, Identity, is_free
+from saemodels.transforms import Identity, at_end_of_search, is_free
 from saemodels.unit import covariates
 from saemodels.unit.census import Reading, read_census
 from saemodels.unit.fit import UnitFit
@@ -154,9 +154,7 @@ def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
         )
     if is_free(model.transform) and not model._changed("estimate"):
         fitted: Any = fit.transform
-        # The dual power's lower end is the logarithm, and LogShift's upper one no transform.
-        ends = fitted._search if isinstance(fitted, BoxCox) else getattr(fitted, "_search", ())[1:]
-        if any(abs(fitted.parameter - end) < 1e-3 for end in ends):
+        if at_end_of_search(fitted):
             warn(
                 f"The estimated power, {fitted.parameter:.3g}, is at the end of its range. "
                 "Check the residuals, and try a shift or another transform."

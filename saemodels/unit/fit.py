@@ -126,7 +126,7 @@ class Fits:
         """The transform, for values that have this many axes after the replicates'."""
         if not isinstance(self.transform, Family):
             return self.transform
-        return self.transform._at(self.parameter.reshape(-1, *[1] * trailing))
+        return self.transform.at(self.parameter.reshape(-1, *[1] * trailing))
 
     def for_areas(self, areas: Ints, conditional: bool = True) -> "Fits":
         """With the effects of these areas, sampled or not. Unconditionally, none is sampled."""

@@ -18,7 +18,7 @@ from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, few, warn
 from saemodels.tools.options import check_positive
-from saemodels.transforms import is_free, read_unit_transform
+from saemodels.transforms import for_records, is_free, read_transform
 from saemodels.unit import checks as intake
 from saemodels.unit import covariates
 from saemodels.unit.batch import Batch
@@ -149,8 +149,11 @@ class NestedErrorEBP(RegressionModel):
         self.area_codes, self.areas = intake.read_areas(rows)
         self.area_name, self.weights = self.areas.name, intake.read_weights(rows)
         intake.check_varies(rows)
-        self.transform = read_unit_transform(
-            transform, self.endog, f"The response {self.endog_names}", self.survey.index
+        self.transform = for_records(
+            read_transform(transform, ("log", "log-shift", "box-cox", "dual", "logit")),
+            self.endog,
+            f"The response {self.endog_names}",
+            self.survey.index,
         )
         self.unit_id, self.excludes_sample, self.size = unit_id, bool(excludes_sample), size
         if excludes_sample:
@@ -272,7 +275,7 @@ class NestedErrorEBP(RegressionModel):
         survey, transform = self._survey, self.transform
         scaled, parameter = survey.scale(endog[None, survey.order])
         if is_free(transform):
-            transform = transform._at(float(parameter[0]))  # type: ignore[attr-defined]
+            transform = transform.at(float(parameter[0]))  # type: ignore[attr-defined]
         sigma2_u, sigma2_e = map(float, self.estimate_variance(scaled[0, survey.places], method))
         check_positive("The sigma2_u of estimate_variance", sigma2_u, or_zero=True)
         check_positive("The sigma2_e of estimate_variance", sigma2_e)

@@ -49,12 +49,12 @@ class Survey:
             parameter = np.full(len(values), getattr(transform, "parameter", np.nan))
             return transform.forward(values), parameter
         # A simulated Box-Cox value can lie on the edge of the domain.
-        values = np.where(transform._outside(values), self.least, values)
+        values = np.where(transform.outside(values), self.least, values)
         regression = self.regression
         parameter = best_parameters(
             transform, values, regression.restricted_maximum, regression.has_level
         )
-        return transform._at(parameter[:, None]).forward(values), parameter
+        return transform.at(parameter[:, None]).forward(values), parameter
 
     def fits(self, endog: Floats, parameter: Floats, variances: Any) -> Fits:
         """Fit sorted rows on the model's scale. ``variances`` is a method, or their two arrays."""

@@ -47,7 +47,7 @@ def test_the_arcsine_mean_counts_the_truncated_tails(mean, sd):
         return np.sin(np.clip(t, 0, np.pi / 2)) ** 2 * stats.norm.pdf(t, mean, sd)
 
     expected = integrate.quad(integrand, -2, 3, points=[0, mean, np.pi / 2], epsabs=1e-13)[0]
-    assert Arcsine()._expectation(np.array([mean]), np.array([sd**2]))[0] == pytest.approx(expected)
+    assert Arcsine().inverse_mean(np.array([mean]), np.array([sd**2]))[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("backtransform", ["naive", "bias-corrected"])
