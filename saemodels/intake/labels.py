@@ -56,9 +56,13 @@ def _spelling(label: Any) -> Hashable:
 
 def _key(label: Any) -> Hashable:
     """Equal for two labels that differ at most in letter case or leading zeros."""
-    spelling = _spelling(label)
+    # Identifiers come in millions, and most have no need of tidying.
+    plain = type(label) is str and label.isascii() and " " not in label and label.isprintable()
+    spelling = label if plain else _spelling(label)
     if not isinstance(spelling, str):
         return tuple(map(_key, spelling)) if isinstance(spelling, tuple) else spelling
+    if plain and spelling.isdigit():
+        return spelling.lstrip("0") or "0"
     whole = _WHOLE_NUMBER.fullmatch(spelling)
     return str(int(whole[1])) if whole else spelling.casefold()
 
@@ -248,21 +252,36 @@ def unique_labels(values: Any, what: str) -> pd.Index:
     return labels
 
 
-def match_labels(labels: pd.Index, reference: pd.Index, what: str, against: str) -> Ints:
+def find_labels(labels: pd.Index, reference: pd.Index) -> Ints:
     """Find each of the distinct labels in the reference, with -1 for one that is not there.
 
-    A label that is absent, but much like a reference label that nothing else claims, is an error.
+    It is quick enough for the identifiers of a whole census.
     """
-    if labels.dtype.kind == reference.dtype.kind and labels.dtype.kind in "iu":
+    if labels.dtype.kind in "iu" and reference.dtype.kind in "iu":
         return reference.get_indexer(labels)
     known = reference.tolist()
     position = {_key(label): i for i, label in enumerate(known)}
+    if labels.dtype.kind in "iu":
+        whole = [key for key in position if isinstance(key, str) and _WHOLE_NUMBER.fullmatch(key)]
+        numbers = pd.Index([int(key) for key in whole])
+        return np.array([*map(position.get, whole), -1])[numbers.get_indexer(labels)]
     wanted = in_order_of(labels, reference)
     found = np.array([position.get(_key(label), -1) for label in wanted], dtype=np.intp)
-    if (found < 0).any():
+    only_text = labels.inferred_type == reference.inferred_type == "string"
+    if (found < 0).any() and not only_text:
         _match_numbers(wanted, known, found)
-    if (found >= 0).all() or (labels.dtype.kind == reference.dtype.kind == "f"):
+    return found
+
+
+def match_labels(labels: pd.Index, reference: pd.Index, what: str, against: str) -> Ints:
+    """As `find_labels`, where the labels are all there are.
+
+    A label that is absent, but much like a reference label that nothing else claims, is an error.
+    """
+    found = find_labels(labels, reference)
+    if (found >= 0).all() or (labels.dtype.kind == reference.dtype.kind in "iuf"):
         return found
+    known, wanted = reference.tolist(), in_order_of(labels, reference)
     unclaimed = np.setdiff1d(np.arange(len(known)), found)
     similar = {form: known[i] for i in unclaimed for form in _resemblances(known[i])}
     misses = [

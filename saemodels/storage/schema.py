@@ -75,7 +75,7 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     "NestedErrorEBP": _REGRESSION
     | _entry(
         "nobs weighted areas area_name transform unit_id excludes_sample size population_means "
-        "layout linear_columns unsaved_columns",
+        "layout linear_columns unsaved_columns errors",
         records="endog exog area_codes weights survey beside",
         census="population",
     ),
@@ -87,9 +87,11 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     "LogitResults": {},
     "MultidimensionalResults": {},
     "unit.beside": _entry("frame areas exog values"),
+    "ErrorLaw": {},
+    "unit.errors": _entry("shares means variances"),
     "unit.fit": _entry(
         "params cov_params sigma2_u sigma2_e effects effect_var llf llf_restricted converged "
-        "transform notes",
+        "transform notes errors",
         hooks="extra",
     ),
     "unit.layout": _entry(

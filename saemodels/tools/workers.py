@@ -5,7 +5,7 @@ import itertools
 import numbers
 import os
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -76,26 +76,29 @@ class Run:
     def map(
         self,
         work: Callable[[Task], Outcome],
-        tasks: Sequence[Task],
+        tasks: Iterable[Task],
         label: str = "bootstrap",
         prefer: str = "threads",
+        ahead: int = 16,
     ) -> Iterator[Outcome]:
         """Yield ``work(task)`` in the tasks' order.
 
         ``prefer`` is "threads" for array code and "processes" for Python loops. An enclosing
-        ``joblib.parallel_config`` overrides it.
+        ``joblib.parallel_config`` overrides it. Each worker is given ``ahead`` tasks at a time.
         """
-        outcomes = map(work, tasks) if self.n_jobs == 1 else self._parallel(work, tasks, prefer)
-        if self.progress is False or (len(tasks) == 1 and not self.progress):
+        alone = self.n_jobs == 1
+        outcomes = map(work, tasks) if alone else self._parallel(work, tasks, prefer, ahead)
+        total = len(tasks) if isinstance(tasks, Sized) else None
+        if self.progress is False or (total == 1 and not self.progress):
             return outcomes
         from tqdm import tqdm
 
         delay = 0 if self.progress else _QUIET_SECONDS
-        return iter(tqdm(outcomes, label, len(tasks), leave=bool(self.progress), delay=delay))
+        return iter(tqdm(outcomes, label, total, leave=bool(self.progress), delay=delay))
 
     def _parallel(
-        self, work: Callable[[Task], Outcome], tasks: Sequence[Task], prefer: str
-    ) -> Iterator[Any]:
+        self, work: Callable[[Task], Outcome], tasks: Iterable[Task], prefer: str, ahead: int
+    ) -> Iterator[Outcome]:
         import joblib
 
         with joblib.parallel_config() as config:
@@ -111,7 +114,7 @@ class Run:
         calls = (joblib.delayed(_portable(job))() if plain else call(job) for job in jobs)
         # Rounds bound the outcomes held at once, and suit backends that cannot stream them.
         with joblib.Parallel(self.n_jobs, **hint) as parallel:
-            round_size = 16 * joblib.effective_n_jobs(self.n_jobs)
+            round_size = ahead * joblib.effective_n_jobs(self.n_jobs)
             while batch := list(itertools.islice(calls, round_size)):
                 yield from parallel(batch)
 

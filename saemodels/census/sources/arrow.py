@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.census.sources.source import Partition, Source
+from saemodels.census.sources.source import PARTITION_ROWS, Partition, Source
 from saemodels.tools.options import require
-
-_PARTITION_ROWS = 2**22
 
 
 def range_indexes(schema: Any) -> dict[str, range]:
@@ -45,16 +43,6 @@ def to_frames(
         yield frame
 
 
-def fragment_batches(fragment: Any, schema: Any, names: Any, rows: int) -> Iterator[Any]:
-    datasets = require("pyarrow.dataset", "parquet")
-    # Reading ahead would hold a whole file in memory while its rows wait to be encoded.
-    split = getattr(fragment, "split_by_row_group", lambda: [fragment])
-    for group in split():
-        yield from datasets.Scanner.from_fragment(
-            group, schema=schema, columns=names, batch_size=rows, use_threads=False
-        ).to_batches()
-
-
 @dataclass
 class _Slice(Partition):
     names: list[Any]
@@ -80,8 +68,8 @@ class TableSource(Source):
     def _partitions(self, names: list[Any]) -> list[Partition]:
         table = self.table
         ranges = needed_ranges(table.schema, names, table.num_rows, "the table")
-        starts = range(0, table.num_rows, _PARTITION_ROWS)
-        return [_Slice(names, table.slice(at, _PARTITION_ROWS), ranges, at) for at in starts]
+        starts = range(0, table.num_rows, PARTITION_ROWS)
+        return [_Slice(names, table.slice(at, PARTITION_ROWS), ranges, at) for at in starts]
 
 
 @dataclass

@@ -1,33 +1,59 @@
 """A census in a Dask frame."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
-from saemodels.census.sources.source import Partition, Source, cut
+from saemodels.census.sources.source import Source, cut, filled
+from saemodels.intake.columns import empty_rows
+from saemodels.tools.workers import Outcome, Run
+
+_IN_FLIGHT = 16
 
 
-@dataclass
-class _Part(Partition):
-    names: list[Any]
-    frame: Any
-
-    def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
-        frame = self.frame
-        if not every_column:
-            frame = frame[[name for name in self.names if name in frame.columns]]
-        for delayed in frame.to_delayed():
-            yield from cut(delayed.compute(), rows)
+def _outcomes(
+    work: Callable[[pd.DataFrame], Outcome],
+    names: list[Any],
+    rows: int,
+    whole: bool,
+    frame: pd.DataFrame,
+) -> list[Outcome] | None:
+    """None if a row may be wholly empty, which only all columns can tell."""
+    if whole:
+        frame = filled(frame)[names].infer_objects()
+    elif empty_rows(frame).any():
+        return None
+    return list(map(work, cut(frame, rows)))
 
 
 class DaskSource(Source):
-    """A Dask frame, computed one partition at a time on whichever scheduler is active."""
+    """A Dask frame, computed a few partitions at a time on whichever scheduler is active."""
 
     def __init__(self, frame: Any) -> None:
         self.frame = frame
         self.columns = [*frame.columns, *([] if frame.index.name is None else [frame.index.name])]
 
-    def _partitions(self, names: list[Any]) -> list[Partition]:
-        return [_Part(names, self.frame.partitions[i]) for i in range(self.frame.npartitions)]
+    def pieces(self, names: Sequence[Any], rows: int) -> Iterator[pd.DataFrame]:
+        return self._map(lambda piece: piece, names, rows, 1)
+
+    def map(
+        self, work: Callable[[pd.DataFrame], Outcome], names: Sequence[Any], rows: int, run: Run
+    ) -> Iterator[Outcome]:
+        """The work is done where the partitions are, and only its outcomes come back."""
+        return self._map(work, names, rows, _IN_FLIGHT)
+
+    def _map(
+        self, work: Callable[[pd.DataFrame], Outcome], names: Sequence[Any], rows: int, step: int
+    ) -> Iterator[Outcome]:
+        import dask
+
+        stored = [name for name in self._checked(names) if name in self.frame.columns]
+        task = dask.delayed(functools.partial(_outcomes, work, stored, rows), pure=False)
+        parts = self.frame[stored].to_delayed()
+        whole = functools.cache(self.frame.to_delayed)
+        for start in range(0, len(parts), step):
+            done = dask.compute(*(task(False, part) for part in parts[start : start + step]))
+            for at, outcomes in enumerate(done, start):
+                yield from task(True, whole()[at]).compute() if outcomes is None else outcomes

@@ -41,6 +41,10 @@ class File:
     format: str
     keys: dict[str, str | None]
 
+    def guess_rows(self, columns: int) -> float:
+        """The number of rows, at four bytes for a value."""
+        return self.path.stat().st_size / (4 * columns)
+
     def check_columns(self, columns: list[Any], names: list[Any]) -> None:
         for name in names:
             if name not in columns:

@@ -8,10 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.census.sources.arrow import fragment_batches, needed_ranges, range_indexes, to_frames
+from saemodels.census.sources.arrow import needed_ranges, range_indexes, to_frames
 from saemodels.census.sources.files import File
 from saemodels.census.sources.source import Partition, Source, numbered
 from saemodels.tools.options import require
+
+_ROWS_TOGETHER = 2**20
 
 
 def _key_types(files: list[File]) -> dict[str, Any]:
@@ -62,12 +64,27 @@ def _fragment(file: File) -> Any:
         ) from error
 
 
+def _runs(metadata: Any) -> Iterator[tuple[range, range]]:
+    """A file's row groups in runs that one worker reads, and the rows of each run."""
+    first = start = stop = 0
+    for group in range(metadata.num_row_groups):
+        stop += metadata.row_group(group).num_rows
+        if stop - start >= _ROWS_TOGETHER or group == metadata.num_row_groups - 1:
+            yield range(first, group + 1), range(start, stop)
+            first, start = group + 1, stop
+
+
 @dataclass
-class _ParquetFile(Partition):
+class _RowGroups(Partition):
     names: list[Any]
     file: File
     schema: Any
     keys: dict[str, Any]
+    groups: range
+    rows: range
+
+    def size(self) -> float:
+        return len(self.rows)
 
     def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
         fragment = _fragment(self.file)
@@ -78,8 +95,16 @@ class _ParquetFile(Partition):
             for name in self.schema.names
             if (every_column or name in self.names) and name not in ranges | self.keys
         ]
-        frames = to_frames(fragment_batches(fragment, self.schema, stored, rows), ranges)
-        for frame in numbered(frames, self.file.name):
+        # Reading ahead would hold a whole file in memory while its rows wait to be encoded.
+        batches = (
+            batch
+            for group in self.groups
+            for batch in fragment.subset(row_group_ids=[group]).to_batches(
+                self.schema, columns=stored, batch_size=rows, use_threads=False
+            )
+        )
+        frames = to_frames(batches, ranges, self.rows.start)
+        for frame in numbered(frames, self.file.name, self.rows.start):
             for name, value in self.keys.items():
                 if every_column or name in self.names:
                     frame[name] = value
@@ -108,5 +133,6 @@ class ParquetSource(Source):
             keys = {k: v if v is None else self.key_types[k](v) for k, v in file.keys.items()}
             file.check_columns([*own.names, *keys, *range_indexes(own)], names)
             fields = [f if f.name in self.conflicts else self.schema.field(f.name) for f in own]
-            partitions.append(_ParquetFile(names, file, arrow.schema(fields), keys))
+            for run in _runs(_fragment(file).metadata):
+                partitions.append(_RowGroups(names, file, arrow.schema(fields), keys, *run))
         return partitions

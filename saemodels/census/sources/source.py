@@ -1,21 +1,30 @@
 """What all sources share: partitions that are read alone, piece by piece."""
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saemodels.intake.columns import absent_column, column_names, empty_rows
+from saemodels.tools.workers import Outcome, Run
 
 CENSUS = "the census"
+#: A worker hands back the outcomes of all its rows at once, so it takes no more than these.
+PARTITION_ROWS = 2**22
 
 
 class Partition:
     """Some columns of a part of a census. It can be pickled, and read without the other parts."""
 
     names: list[Any]
+
+    def size(self) -> float:
+        """Roughly the number of rows, if a worker should read them itself."""
+        return math.inf
 
     def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
         """All rows in order, with the columns in ``names`` at least."""
@@ -48,18 +57,37 @@ class Source:
     def _parts(self, name: Any) -> Sequence[Any]:
         return name if isinstance(name, list | tuple) and name not in self.columns else [name]
 
-    def partitions(self, names: Sequence[Any]) -> Sequence[Partition]:
-        """The parts in order. An entry of ``names`` is a column's name, or several names."""
+    def _checked(self, names: Sequence[Any]) -> list[Any]:
         flat = [one for name in names for one in self._parts(name)]
         for name in flat:
             if name not in self.columns:
                 raise ValueError(absent_column(self.columns, name, CENSUS))
-        return self._partitions(list(dict.fromkeys(flat)))
+        return list(dict.fromkeys(flat))
+
+    def partitions(self, names: Sequence[Any]) -> Sequence[Partition]:
+        """The parts in order. An entry of ``names`` is a column's name, or several names."""
+        return self._partitions(self._checked(names))
 
     def pieces(self, names: Sequence[Any], rows: int) -> Iterator[pd.DataFrame]:
         """Frames of about ``rows`` rows at most, with these columns at least."""
-        parts = (partition.pieces(rows) for partition in self.partitions(names))
-        return _gathered(itertools.chain.from_iterable(parts), rows)
+        groups = _groups(self.partitions(names), rows)
+        return (piece for group in groups for piece in _pieces(group, rows))
+
+    def map(
+        self, work: Callable[[pd.DataFrame], Outcome], names: Sequence[Any], rows: int, run: Run
+    ) -> Iterator[Outcome]:
+        """Yield ``work(piece)`` for the `pieces` in order, with the workers of ``run``."""
+        groups = _groups(self.partitions(names), rows)
+
+        def tasks() -> Iterator[list[Partition] | pd.DataFrame]:
+            for group in groups:
+                if run.n_jobs != 1 and len(groups) > 1 and group[0].size() <= PARTITION_ROWS:
+                    yield group
+                else:
+                    yield from _pieces(group, rows)
+
+        each = functools.partial(_outcomes, work, rows)
+        return itertools.chain.from_iterable(run.map(each, tasks(), "census", ahead=2))
 
     def with_column(self, name: str, option: Any) -> tuple["Source", Any]:
         """The source, and the name or list of names of the columns that hold a per-row option."""
@@ -68,8 +96,28 @@ class Source:
         raise TypeError(f"{name} must name a column, because the census is read in pieces.")
 
 
-def _gathered(frames: Iterable[pd.DataFrame], rows: int) -> Iterator[pd.DataFrame]:
+def _groups(partitions: Sequence[Partition], rows: int) -> list[list[Partition]]:
+    """Runs of partitions that fit in one piece together. A larger one stands alone."""
+    groups: list[list[Partition]] = []
+    size = math.inf
+    for partition in partitions:
+        size += partition.size()
+        if size > rows:
+            groups.append([])
+            size = partition.size()
+        groups[-1].append(partition)
+    return groups
+
+
+def _outcomes(
+    work: Callable[[pd.DataFrame], Outcome], rows: int, task: list[Partition] | pd.DataFrame
+) -> list[Outcome]:
+    return list(map(work, _pieces(task, rows) if isinstance(task, list) else [task]))
+
+
+def _pieces(group: list[Partition], rows: int) -> Iterator[pd.DataFrame]:
     """Join small frames, since each piece has a fixed cost to its reader."""
+    frames = itertools.chain.from_iterable(partition.pieces(rows) for partition in group)
     held: list[pd.DataFrame] = []
     size = 0
     for frame in filter(len, frames):

@@ -135,6 +135,9 @@ class _Records(Partition):
     reader: _Reader
     labelled: list[str]
 
+    def size(self) -> float:
+        return self.reader.file.guess_rows(len(self.reader.columns))
+
     def _frames(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
         with _naming(self.reader.file):
             yield from self.reader.frames(self.reader.columns if every_column else self.names, rows)

@@ -32,6 +32,9 @@ class _TextFile(Partition):
     table: Delimited
     fields: dict[str, Field]
 
+    def size(self) -> float:
+        return self.table.file.guess_rows(len(self.table.columns))
+
     def pieces(self, rows: int) -> Iterator[pd.DataFrame]:
         for block in _blocks(self.table, list(self.fields)):
             columns = {name: field.convert(block[name]) for name, field in self.fields.items()}
