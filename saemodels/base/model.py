@@ -1,29 +1,53 @@
-"""What all models share, and what the regression models share beyond that."""
+"""What all models share, and what the regression models share beyond that.
+
+Whatever fits a model again goes through one protocol: `Model.with_rows` for other rows, and
+`RegressionModel.with_formula` or `with_columns` for other terms. Each gives a model of the same
+class and options, so a subclass's hooks take part. `Model.changed_hooks` says when a short cut
+past them does not hold.
+"""
 
 import re
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.intake import rows as intake
 from saemodels.intake.columns import as_frame
-from saemodels.intake.formulas.design import Design
-from saemodels.intake.formulas.names import caller_namespace
+from saemodels.intake.formulas.design import ArrayDesign, Design
+from saemodels.intake.formulas.names import caller_namespace, parse
+from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.intake.subset import Subset
 from saemodels.storage.records import Saveable, own_attributes
+from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.options import choose
 
 # Options that describe other things than the rows, whatever their length.
 _NOT_PER_ROW = ("population", "population_means", "size", "neighbors", "eval_env")
 
+AnyModel = TypeVar("AnyModel", bound="Model")
 
-def source_notes(*tables: Any) -> list[str]:
+
+def source_notes(*tables: object) -> list[str]:
     """Notes that data carry in ``attrs["source"]``, such as that they are synthetic."""
     sources = (getattr(table, "attrs", {}).get("source") for table in tables)
     return [f"Data: {source}" for source in dict.fromkeys(s for s in sources if isinstance(s, str))]
+
+
+def replaced(model: AnyModel, **attributes: object) -> AnyModel:
+    """A shallow copy with other attributes, and nothing cached."""
+    copy = object.__new__(type(model))
+    vars(copy).update(own_attributes(model), **attributes)
+    return copy
+
+
+def read_method(model: "Model", method: str | None) -> str:
+    """The one of a model's methods that an option names."""
+    return model.methods[0] if method is None else choose("method", method, model.methods)
 
 
 class Model(Saveable):
@@ -33,7 +57,10 @@ class Model(Saveable):
     methods: ClassVar[tuple[str, ...]]
     #: The class of what ``fit`` returns.
     results_class: ClassVar[type]
+    #: A family's hooks, listed by the class whose own versions count as unchanged.
+    _hook_names: ClassVar[tuple[str, ...]] = ()
 
+    fit: Callable[..., Any]
     endog_names: str
     exog_names: list[str]
     notes: list[str]
@@ -51,14 +78,28 @@ class Model(Saveable):
             param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
         )
 
-    def _method(self, method: str | None) -> str:
-        return self.methods[0] if method is None else choose("method", method, self.methods)
+    @property
+    def changed_hooks(self) -> tuple[str, ...]:
+        """The hooks in which this model differs from the plain one of its family."""
+        family = next(cls for cls in type(self).__mro__ if "_hook_names" in vars(cls))
+        return tuple(self._overrides(family, *self._hook_names))
 
-    def _replace(self, **attributes: Any) -> Self:
-        """A shallow copy with other attributes, and nothing cached."""
-        copy = object.__new__(type(self))
-        vars(copy).update(own_attributes(self), **attributes)
-        return copy
+    def with_rows(self, keep: ArrayLike) -> Self:
+        """The same model, fitted to only some of its rows. All areas are still predicted.
+
+        Parameters
+        ----------
+        keep : array_like of bool
+            One flag for each row of ``endog``, in that order.
+
+        Returns
+        -------
+        model
+        """
+        raise NotImplementedError(f"{type(self).__name__} cannot leave rows out.")
+
+    _method = read_method
+    _replace = replaced
 
     def _overrides(self, base: type, *hooks: str) -> list[str]:
         """Those of the hooks that differ from ``base``'s, on the class or on this instance."""
@@ -75,9 +116,13 @@ class RegressionModel(Model):
     formula: str | None
     design: Design
     dropped: pd.Index
+    endog: Floats
+    exog: Floats
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
+    def from_formula(
+        cls, formula: str, data: Frame, subset: PerRow | None = None, **options: Any
+    ) -> Self:
         """Build the model from a patsy formula.
 
         A formula is code: it can call any function that the caller can.
@@ -111,12 +156,69 @@ class RegressionModel(Model):
         vars(model).pop("_subset", None)
         return model
 
+    def with_formula(self, formula: str) -> Self:
+        """The same model, on the same rows, with other terms.
+
+        Parameters
+        ----------
+        formula : str
+            With the model's own response, or a right side alone.
+
+        Returns
+        -------
+        model
+        """
+        if self.formula is None:
+            raise ValueError("This model was made from arrays. Use with_columns.")
+        if not formula.startswith(left := f"{self.endog_names} ~"):
+            response = [term.name() for term in parse(formula).lhs_termlist]
+            if response not in ([], [self.endog_names]):
+                raise ValueError(f"{formula!r} has another response. Begin it with {left!r}.")
+            formula = formula if response else f"{left} {formula.lstrip('~ ')}"
+        return self._with_design(*intake.redesign(self.design, formula, self._rows()[0]), formula)
+
+    def with_columns(self, positions: Sequence[int]) -> Self:
+        """The same model, made from arrays, with only some columns of its design matrix.
+
+        Parameters
+        ----------
+        positions : sequence of int
+
+        Returns
+        -------
+        model
+        """
+        if not isinstance(self.design, ArrayDesign):
+            raise ValueError("This model was made from a formula. Use with_formula.")
+        exog = self._rows()[1][:, list(positions)]
+        design = ArrayDesign([self.design.names[at] for at in positions], exog)
+        return self._with_design(design, exog, None)
+
+    def for_comparison(self) -> tuple[Self, list[str]]:
+        """The model on which to compare sets of terms by their likelihoods.
+
+        Returns
+        -------
+        model
+        notes : list of str
+            How it differs from this one.
+        """
+        return self, []
+
+    def _rows(self) -> tuple[pd.DataFrame, Floats, Bools | slice]:
+        """The data and the matrix of the rows that a design is learned on, and those fitted."""
+        raise NotImplementedError
+
+    def _with_design(self, design: Design, exog: Floats, formula: str | None) -> Self:
+        """The model with another design, and its matrix for `_rows`."""
+        raise NotImplementedError
+
     def _read_rows(
         self,
-        endog: Any,
-        exog: Any,
-        data: Any,
-        eval_env: int | Mapping[str, Any],
+        endog: str | ArrayLike,
+        exog: Frame | ArrayLike | None,
+        data: Frame | None,
+        eval_env: Namespace,
         rules: intake.RowRules,
     ) -> intake.Rows:
         """Read the constructor's data, and set the attributes that describe the regression."""
@@ -144,3 +246,18 @@ class RegressionModel(Model):
         if len(rows.dropped):
             self.notes.append(f"Rows dropped for missing values: {len(rows.dropped):,}.")
         return rows
+
+
+def encode(model: RegressionModel, right_side: str) -> tuple[Design, Floats]:
+    """The design of other terms, which may be collinear, and its matrix for the fitted rows."""
+    frame, _, fitted = model._rows()
+    design, exog = intake.redesign(model.design, right_side, frame)
+    return design, exog[fitted]
+
+
+def read_keep(keep: ArrayLike, rows: int) -> Bools:
+    """The argument of `Model.with_rows`."""
+    flags = np.asarray(keep)
+    if flags.dtype != bool or flags.shape != (rows,):
+        raise ValueError(f"keep must be True or False for each of the {rows:,} fitted rows.")
+    return flags
