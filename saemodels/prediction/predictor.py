@@ -30,7 +30,7 @@ from saemodels.tools.workers import Run
 
 
 @dataclass(frozen=True)
-class Cells:
+class Estimands:
     """What is estimated. ``columns`` is None where each area has one value.
 
     ``lower``, ``upper`` and ``additive`` are one value, or one for each column. A column is
@@ -55,6 +55,9 @@ class Cells:
 
     def clip(self, values: Floats) -> Floats:
         return np.clip(values, self.lower, self.upper)
+
+
+Cells = Estimands
 
 
 def _unchanged(values: Floats) -> Floats:
@@ -169,7 +172,7 @@ class Predictor:
     intervals, steps and aggregation then come from the pipeline.
     """
 
-    cells: Cells
+    cells: Estimands
     default_reps = 500
     #: What ``mspe="auto"`` means where no analytic MSPE holds.
     default_bootstrap = "bootstrap"

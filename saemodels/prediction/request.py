@@ -11,7 +11,7 @@ from scipy import special
 from saemodels.intake.columns import column_names
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.pipeline import Errors, Pipeline, default_mspe
-from saemodels.prediction.predictor import Cells, Grouping, Predictor
+from saemodels.prediction.predictor import Estimands, Grouping, Predictor
 from saemodels.prediction.steps import Step
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import count, few
@@ -282,7 +282,7 @@ def _grouped(predictor: Predictor, request: Request) -> tuple[Predictor, Groupin
     return predictor, predictor.grouping(request.by, request.size)
 
 
-def _refuse_non_additive(cells: Cells, message: str) -> None:
+def _refuse_non_additive(cells: Estimands, message: str) -> None:
     additive = np.broadcast_to(cells.additive, cells.width)
     if cells.columns is not None and not additive.all():
         raise ValueError(message.format(few(cells.columns[~additive])))

@@ -28,7 +28,7 @@ def _fit(model: "SPREEModel", name: str, method: str) -> tuple[Structure, Floats
     if not fit.converged.all():
         warn(f"{name.upper()} did not converge, so its tests are unreliable.", ConvergenceWarning)
     offset = 0 if structure.free else structure.interactions
-    return structure, structure.beta(fit.params)[0], softmax(structure.logs(fit.params) + offset)
+    return structure, structure.beta(fit.place)[0], softmax(structure.logs(fit.place) + offset)
 
 
 def _wald(model: "SPREEModel", null: str, alternative: str, method: str) -> tuple[float, int, int]:

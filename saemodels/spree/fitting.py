@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from saemodels.numerics.newton import Maxima, solve
 from saemodels.spree.kernels.departures import Residuals, predict_departures
 from saemodels.spree.kernels.raking import to_shares
 from saemodels.spree.kernels.sampling import Sampling, TableStream
 from saemodels.spree.kernels.structure import (
-    Regression,
     Structure,
     centred,
     make_structure,
     regress,
     softmax,
-    solve,
 )
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import count
@@ -103,7 +102,7 @@ class Estimators:
 
     def fit_structure(
         self, name: str, endog: Floats, method: str, **options: Any
-    ) -> tuple[Structure, Regression]:
+    ) -> tuple[Structure, Maxima]:
         own = name == self.model.structure
         structure = self.structure if own else make_structure(name, self._sampled_interactions)
         size = structure.free + structure.rank
@@ -121,7 +120,7 @@ class Estimators:
         if not self.structure.free:
             return self.structure.beta(np.empty((1, 0))), np.ones(1, dtype=bool)
         fit = self.fit_structure(self.model.structure, endog, method, **options)[1]
-        return self.structure.beta(fit.params), fit.converged
+        return self.structure.beta(fit.place), fit.converged
 
     def betas(self, endog: Floats, method: str, **options: Any) -> tuple[Floats, Bools]:
         """Beta, and whether each fit converged."""
@@ -142,7 +141,7 @@ class Estimators:
         """The sampled areas' log proportions, with category effects fitted to the survey."""
         offset = logs[:, self.model.sample.sampled]
         return offset + self.intercepts.logs(
-            regress(self.intercepts, sampling, endog, offset).params
+            regress(self.intercepts, sampling, endog, offset).place
         )
 
     def fitted(self, endog: Floats, beta: Floats, sampling: Sampling) -> Floats:
@@ -228,7 +227,10 @@ class Estimators:
         identity = np.eye(structure.rank + structure.free)
         to_beta = structure.beta(identity).reshape(len(identity), -1)
         influence = solve(structure.gram(information)[0], to_beta)
-        return influence.T @ structure.gram(spread)[0] @ influence
+        # As a square it has no negative variance, even where a vanishing category leaves rounding.
+        values, vectors = np.linalg.eigh(structure.gram(spread)[0])
+        root = influence.T @ (vectors * np.sqrt(np.maximum(values, 0)))
+        return root @ root.T
 
 
 def _each(endog: Floats, *blocks: Floats) -> Any:

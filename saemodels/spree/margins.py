@@ -11,7 +11,7 @@ from scipy import sparse
 
 from saemodels.prediction.predictor import Grouping
 from saemodels.spree.blocks import checked_balance, reconcile
-from saemodels.spree.inputs.survey import Survey
+from saemodels.spree.inputs.survey import SurveyTable
 from saemodels.spree.inputs.tables import amounts, labelled_column, read_groups, table_by_label
 from saemodels.spree.kernels.raking import balance, ratio, row_sums, to_shares
 from saemodels.spree.kernels.sampling import TableStream
@@ -200,7 +200,7 @@ def read_margins(
     col_margins: Any,
     scale: str | None,
     census: pd.DataFrame,
-    survey: Survey,
+    survey: SurveyTable,
     notes: list[str],
     known_rows: pd.Series | None = None,
 ) -> Allocation:
@@ -308,7 +308,9 @@ def _by_region(
     return amounts(given, categories, name, "the census's categories")[None]
 
 
-def _survey_weights(survey: Survey, rows: Floats, codes: Ints, regions: pd.Index | None) -> Any:
+def _survey_weights(
+    survey: SurveyTable, rows: Floats, codes: Ints, regions: pd.Index | None
+) -> Any:
     if not len(survey.sampled):
         raise ValueError(
             'Without a survey table, col_margins are needed, and cannot have error="survey". '

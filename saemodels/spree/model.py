@@ -14,7 +14,7 @@ from saemodels.spree.census import default_fill, interactions, read_census, refu
 from saemodels.spree.fitting import Estimators, as_beta
 from saemodels.spree.inputs import known
 from saemodels.spree.inputs.crosstab import census_table, read_layout, read_records, survey_options
-from saemodels.spree.inputs.survey import Survey, read_survey
+from saemodels.spree.inputs.survey import SurveyTable, read_survey
 from saemodels.spree.inputs.tables import positions, read_table
 from saemodels.spree.kernels.sampling import TableStream
 from saemodels.spree.kernels.structure import STRUCTURES
@@ -141,7 +141,7 @@ class SPREEModel(Model):
                 "table."
             )
         else:
-            self.sample = Survey.empty(len(self.categories))
+            self.sample = SurveyTable.empty(len(self.categories))
         counts = None
         if len(exact := known.read_enumerated(enumerated, self.areas, self.sample)):
             counts = known.known_counts(table, self.areas, self.sample, exact)

@@ -9,10 +9,10 @@ import pandas as pd
 from saemodels.base.model import Model
 from saemodels.intake.columns import has_column, to_pandas
 from saemodels.intake.compound import expand_labels, is_compound
-from saemodels.prediction.predictor import Cells, Draws, Predictor
+from saemodels.prediction.predictor import Draws, Estimands, Predictor
 from saemodels.spree.inputs.tables import positions, read_table
 from saemodels.spree.inputs.totals import without_extra_totals
-from saemodels.spree.replicates import SOURCES, Bootstrap
+from saemodels.spree.replicates import SOURCES, TableBootstrap
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import ConvergenceWarning, warn
 from saemodels.tools.options import choose
@@ -80,7 +80,7 @@ class SPREEPredictor(Predictor):
             self.beta = self.beta[np.ix_(order, order)]
             self.shares = model._update(self.beta, results.sigma2_u)[0]
         self.model, allocation = model, model.allocation
-        self.cells = Cells(
+        self.cells = Estimands(
             model.areas,
             model.categories,
             model.in_sample,
@@ -127,7 +127,7 @@ class SPREEPredictor(Predictor):
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
         self._describe()
-        bootstrap = Bootstrap(self.results, self.model, self.beta, self.exclude, run)
+        bootstrap = TableBootstrap(self.results, self.model, self.beta, self.exclude, run)
         prefer = "processes" if self.model._estimators.hooks else "threads"
         failures = 0
         for block in run.map(bootstrap.block, run.blocks(bootstrap.block_size), prefer=prefer):

@@ -22,7 +22,7 @@ _COVARIANCE_REPS = 400
 
 
 @dataclass(frozen=True)
-class Replicates:
+class TableReplicates:
     """A block's proportions, the row margins that its estimates saw, and its failed fits."""
 
     truth: Floats
@@ -73,7 +73,7 @@ class World:
         return self.run.stream(source, self.key, block)
 
 
-class Bootstrap:
+class TableBootstrap:
     """Replicates of ``target``'s estimates, whose beta comes from the survey of ``results``."""
 
     def __init__(
@@ -95,7 +95,7 @@ class Bootstrap:
         self.start = None
         if estimators.design.free and "beta" not in exclude:
             fit = estimators.fit_structure(model.structure, model.endog[None], results.method)[1]
-            self.start = fit.params if fit.converged.all() else None
+            self.start = fit.place if fit.converged.all() else None
         cells = max(model.interactions.size, target.interactions.size)
         self.block_size = max(1, _CELLS_PER_BLOCK // cells)
 
@@ -128,7 +128,7 @@ class Bootstrap:
         estimators = results.model._estimators
         return estimators.betas(survey, results.method, start=self.start, tol=_REFIT_TOLERANCE)
 
-    def block(self, task: tuple[int, int]) -> Replicates:
+    def block(self, task: tuple[int, int]) -> TableReplicates:
         number, reps = task
         part = slice(number * self.block_size, number * self.block_size + reps)
         truth, survey = self.home.draw(number, part, self.variances)
@@ -147,7 +147,7 @@ class Bootstrap:
         )
         seeds = model._estimators.seeds(betas, variances, survey) * model._support
         estimate, met = model.allocation.rake(seeds, rows, columns, truth)
-        return Replicates(truth, survey, estimate, rows, int((~(converged & met)).sum()))
+        return TableReplicates(truth, survey, estimate, rows, int((~(converged & met)).sum()))
 
 
 def simulated_covariance(results: "SPREEResults") -> Floats:

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from scipy import special
 
-from saemodels.survey.sample import Survey
+from saemodels.survey.sample import SurveyRecords
 from saemodels.tools.arrays import Floats
 
 REMEDY = (
@@ -49,7 +49,7 @@ class _Scatter:
         return bool(near and total / 2 <= np.median(self.totals) <= 2 * total)
 
 
-def _candidates(survey: Survey, table: Floats) -> Iterator[tuple[Hashable, Floats]]:
+def _candidates(survey: SurveyRecords, table: Floats) -> Iterator[tuple[Hashable, Floats]]:
     """The columns that could be weights, and are not among the replicates."""
     totals = table.sum(axis=0)
     for name, column in survey.frame.items():
@@ -63,7 +63,7 @@ def _candidates(survey: Survey, table: Floats) -> Iterator[tuple[Hashable, Float
                     yield name, values
 
 
-def parent_weights(table: Floats, weights: Floats, survey: Survey) -> Floats:
+def parent_weights(table: Floats, weights: Floats, survey: SurveyRecords) -> Floats:
     """The weights that the replicates were made from: those given, or a column of the survey."""
     scatter = _Scatter(table)
     fits, shift = scatter.fits(weights), scatter.shift(weights)

@@ -19,8 +19,8 @@ from saemodels.survey.intervals import interval_ends
 from saemodels.survey.replicates import read_any_design
 from saemodels.survey.sample import (
     VARIABLE,
-    Sample,
-    Survey,
+    DomainSample,
+    SurveyRecords,
     read_sample,
     representatives,
     where_setting,
@@ -28,7 +28,7 @@ from saemodels.survey.sample import (
 )
 from saemodels.survey.statistics import Statistic, mean_of, ratio_of, statistics_of
 from saemodels.survey.variables import Variable, read_variables
-from saemodels.survey.variance import Design, Domains
+from saemodels.survey.variance import Domains, SamplingDesign
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import count, few
 from saemodels.tools.options import check_alpha, choose
@@ -136,7 +136,7 @@ def direct(
         raise ValueError("Shares of categories take no poverty_line and no denominator.")
     plain = indicators is None and poverty_line is None and denominator is None
     asked, columns = _read_request(None if shares else indicators, poverty_line, total, denominator)
-    survey = Survey(data)
+    survey = SurveyRecords(data)
     design, row_weights = read_any_design(
         survey, weights, strata, clusters, fpc, lonely, replicates
     )
@@ -182,7 +182,7 @@ class _Part:
 
     variable: Variable
     name: Any
-    sample: Sample
+    sample: DomainSample
     columns: dict[str, Any]
     rule: dict[Any, Any]
 
@@ -191,8 +191,8 @@ class _Part:
 class _Request:
     """What all the variables of a call share."""
 
-    survey: Survey
-    design: Design
+    survey: SurveyRecords
+    design: SamplingDesign
     weights: Floats
     inside: Bools
     area: Any
@@ -262,7 +262,7 @@ class _Request:
         )
         return self.asked.with_median(lambda: median)
 
-    def _check(self, sample: Sample, found: list[Statistic], effects: list[Floats]) -> None:
+    def _check(self, sample: DomainSample, found: list[Statistic], effects: list[Floats]) -> None:
         """Warn of effective sizes, and of replicates, that cannot be believed."""
         domains, given = sample.domains, self.design.replicates
         if self.deff in ("area", "group"):
@@ -344,7 +344,7 @@ def _read_request(
     return asked, columns | ({"poverty_line": line} if by_row else {})
 
 
-def _groups(survey: Survey, sample: Sample, deff_by: Any) -> Ints:
+def _groups(survey: SurveyRecords, sample: DomainSample, deff_by: Any) -> Ints:
     """Each area's group, numbered without gaps."""
     codes, area = survey.groups(deff_by, "deff_by")[0][sample.rows], sample.domains.codes
     group = codes[representatives(area)]

@@ -21,7 +21,13 @@ from saemodels.intake.labels import (
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.survey.effects import Spread, pooled_variance
 from saemodels.survey.replicates import read_any_design
-from saemodels.survey.sample import VARIABLE, Sample, Survey, read_sample, where_setting
+from saemodels.survey.sample import (
+    VARIABLE,
+    DomainSample,
+    SurveyRecords,
+    read_sample,
+    where_setting,
+)
 from saemodels.survey.statistics import mean_of
 from saemodels.survey.variance import Domains
 from saemodels.tools.arrays import Bools, Floats, Ints
@@ -56,7 +62,9 @@ class _Parts:
     bias_square: float
 
 
-def _read_population(table: Any, survey: Survey, sample: Sample, poststrata: Any) -> _Population:
+def _read_population(
+    table: Any, survey: SurveyRecords, sample: DomainSample, poststrata: Any
+) -> _Population:
     frame = as_frame(table, "population")
     parts = list(part_names(sample.areas))
     if all(name in frame.columns for name in parts):
@@ -163,7 +171,7 @@ def _estimate(
     total: bool,
 ) -> AreaEstimates:
     alpha, method = check_alpha(alpha), choose("method", method, ("ratio", "count"))
-    survey = Survey(data)
+    survey = SurveyRecords(data)
     design, weights = read_any_design(survey, *design_options)
     inside = survey.subpopulation(where, weights)
     if len(survey.listed(column)) > 1 or isinstance(column, Mapping):

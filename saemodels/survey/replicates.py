@@ -8,8 +8,8 @@ import pandas as pd
 
 from saemodels.intake.columns import as_frame, describe
 from saemodels.survey.centring import parent_weights
-from saemodels.survey.sample import Survey, read_design
-from saemodels.survey.variance import Design, Replicates, Stage
+from saemodels.survey.sample import SurveyRecords, read_design
+from saemodels.survey.variance import ReplicateFactors, SamplingDesign, Stage
 from saemodels.tools.arrays import Floats, Ints, Seed
 from saemodels.tools.messages import few
 from saemodels.tools.options import check_limit, check_repeats, choose
@@ -94,7 +94,9 @@ class ReplicateWeights:
         return f"<ReplicateWeights of {len(self.scale):,} replicates>"
 
 
-def read_replicates(given: Any, survey: Survey, weights: Floats, stage: Stage) -> Replicates:
+def read_replicates(
+    given: Any, survey: SurveyRecords, weights: Floats, stage: Stage
+) -> ReplicateFactors:
     """The replicates as factors of the weights."""
     if not isinstance(given, ReplicateWeights):
         raise TypeError(
@@ -122,10 +124,10 @@ def read_replicates(given: Any, survey: Survey, weights: Floats, stage: Stage) -
                 "Each replicate reweights one stratum only, so the unstratified jackknife has the "
                 'wrong scale. Pass method="jkn", or "jk2" if there is one replicate for a stratum'
             )
-    return Replicates(factors, scale)
+    return ReplicateFactors(factors, scale)
 
 
-def _read_columns(columns: Any, survey: Survey, weights: Floats) -> Floats:
+def _read_columns(columns: Any, survey: SurveyRecords, weights: Floats) -> Floats:
     if isinstance(columns, pd.DataFrame):
         columns = [values for _, values in columns.items()]
     elif np.ndim(columns) == 2:
@@ -178,8 +180,14 @@ def _jkn_scale(factors: Floats, stratum: Ints) -> Floats:
 
 
 def read_any_design(
-    survey: Survey, weights: Any, strata: Any, clusters: Any, fpc: Any, lonely: str, replicates: Any
-) -> tuple[Design, Floats]:
+    survey: SurveyRecords,
+    weights: Any,
+    strata: Any,
+    clusters: Any,
+    fpc: Any,
+    lonely: str,
+    replicates: Any,
+) -> tuple[SamplingDesign, Floats]:
     """As `read_design`, with replicates if there are any."""
     if replicates is None:
         return read_design(survey, weights, strata, clusters, fpc, lonely)
@@ -196,7 +204,7 @@ def read_any_design(
         if weights is None and replicates._weights is not None:
             values = survey.weights(replicates._weights)
     given = read_replicates(replicates, survey, values, design.stages[0])
-    return Design(design.stages, given), values
+    return SamplingDesign(design.stages, given), values
 
 
 def replicate_weights(
@@ -231,7 +239,7 @@ def replicate_weights(
     jackknife = choose("method", method, ("bootstrap", "jackknife")) == "jackknife"
     if jackknife and reps is not None:
         raise ValueError("The jackknife has one replicate for each cluster. Leave reps out.")
-    survey = Survey(data)
+    survey = SurveyRecords(data)
     design, values = read_design(survey, weights, strata, clusters, None, "center")
     stage = design.stages[0]
     survey.refuse(

@@ -13,7 +13,7 @@ from saemodels.intake.columns import as_frame, describe, empty_rows, has_column,
 from saemodels.intake.labels import factorize_labels, sorted_labels
 from saemodels.intake.missing_codes import warn_of_missing_codes
 from saemodels.intake.where import evaluate_column, read_where
-from saemodels.survey.variance import Design, Domains, Stage, cross, ratio
+from saemodels.survey.variance import Domains, SamplingDesign, Stage, cross, ratio
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import choose
@@ -22,7 +22,7 @@ from saemodels.tools.options import choose
 VARIABLE = "the variable"
 
 
-class Survey:
+class SurveyRecords:
     """The rows of a survey, less the wholly empty ones, from which per-row options are read."""
 
     def __init__(self, data: Any) -> None:
@@ -136,8 +136,8 @@ def representatives(codes: Ints) -> Ints:
 
 
 def read_design(
-    survey: Survey, weights: Any, strata: Any, clusters: Any, fpc: Any, lonely: str
-) -> tuple[Design, Floats]:
+    survey: SurveyRecords, weights: Any, strata: Any, clusters: Any, fpc: Any, lonely: str
+) -> tuple[SamplingDesign, Floats]:
     """The stages of the design, and the weights: those given, or else those that fpc implies."""
     lonely = choose("lonely", lonely, ("raise", "center", "certainty"))
     units, corrections = survey.listed(clusters), survey.listed(fpc)
@@ -175,10 +175,10 @@ def read_design(
         values = np.ones(len(parent))
         for stage in stages[: len(corrections)]:
             values /= np.where(stage.fraction > 0, stage.fraction, 1)[stage.stratum][stage.unit]
-    return Design(tuple(stages)), values
+    return SamplingDesign(tuple(stages)), values
 
 
-def _nest(survey: Survey, option: Any, parent: Ints) -> tuple[Ints, Ints, pd.Index]:
+def _nest(survey: SurveyRecords, option: Any, parent: Ints) -> tuple[Ints, Ints, pd.Index]:
     """Each row's unit, and each unit's stratum and label. Labels may repeat between strata."""
     if option is None:
         return np.arange(len(parent)), parent, survey.index
@@ -189,7 +189,9 @@ def _nest(survey: Survey, option: Any, parent: Ints) -> tuple[Ints, Ints, pd.Ind
     return unit, stratum, labels[own]
 
 
-def _fraction(survey: Survey, option: Any, parent: Ints, drawn: Ints, labels: pd.Index) -> Floats:
+def _fraction(
+    survey: SurveyRecords, option: Any, parent: Ints, drawn: Ints, labels: pd.Index
+) -> Floats:
     what, values = describe(option, "fpc"), survey.numbers(option, "fpc")
     meaning = "Give the number of units in the population, or the fraction sampled"
     survey.refuse(~(values >= 0), f"{what} is missing or negative", meaning)
@@ -210,7 +212,7 @@ def _fraction(survey: Survey, option: Any, parent: Ints, drawn: Ints, labels: pd
     return ratio(drawn.astype(float), given)
 
 
-def _report_lonely(survey: Survey, labels: pd.Index, stage: int, lonely: str) -> None:
+def _report_lonely(survey: SurveyRecords, labels: pd.Index, stage: int, lonely: str) -> None:
     where = f"Only one unit was drawn in the {'clusters' if stage else 'strata'} {few(labels)}"
     if lonely == "raise":
         raise ValueError(
@@ -226,7 +228,7 @@ def _report_lonely(survey: Survey, labels: pd.Index, stage: int, lonely: str) ->
 
 
 @dataclass(frozen=True)
-class Sample:
+class DomainSample:
     """The rows that count, in their areas. ``rows`` and ``kept`` mark them among the survey's."""
 
     domains: Domains
@@ -241,14 +243,14 @@ class Sample:
 
 
 def read_sample(
-    survey: Survey,
-    design: Design,
+    survey: SurveyRecords,
+    design: SamplingDesign,
     weights: Floats,
     area: Any,
     columns: Mapping[str, Any],
     missing: str,
     inside: Bools,
-) -> Sample:
+) -> DomainSample:
     """Read the areas and the numeric ``columns`` of the rows ``inside`` the subpopulation.
 
     Other rows, and dropped ones, stay a part of the design.
@@ -272,10 +274,12 @@ def read_sample(
         codes, complete = (np.cumsum(kept) - 1)[codes], complete[kept]
     else:
         kept = np.ones(len(areas), dtype=bool)
-    return Sample(Domains(design, codes, weights, complete), areas, kept, values, rows)
+    return DomainSample(Domains(design, codes, weights, complete), areas, kept, values, rows)
 
 
-def without_gaps(survey: Survey, rows: Bools, gaps: Mapping[str, Bools], missing: str) -> Bools:
+def without_gaps(
+    survey: SurveyRecords, rows: Bools, gaps: Mapping[str, Bools], missing: str
+) -> Bools:
     """The rows less those that lack one of the named things, which ``missing`` must allow."""
     drop = choose("missing", missing, ("raise", "drop")) == "drop"
     for what, gap in gaps.items():

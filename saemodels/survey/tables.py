@@ -11,9 +11,10 @@ from saemodels.intake.formulas import names as formulas
 from saemodels.intake.formulas.design import check_rank
 from saemodels.intake.labels import match_labels, unique_labels
 from saemodels.intake.rows import RowRules, read_formula
+from saemodels.numerics.newton import maximize
 from saemodels.prediction.estimates import AreaEstimates
-from saemodels.tools.arrays import Bools
-from saemodels.tools.messages import ConvergenceWarning, DataWarning, count, few, warn
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import choose
 
 _CARRIED = ("n", "clusters", "df", "deff", "effective_n", "flag")
@@ -184,20 +185,20 @@ def smooth_variances(
     return result
 
 
-def _fit_gamma(variances: np.ndarray, exog: np.ndarray, df: np.ndarray) -> np.ndarray:
-    # Imported here because it would double the time that importing the package takes.
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
-
+def _fit_gamma(variances: Floats, exog: Floats, df: Floats) -> Floats:
     norms = np.linalg.norm(exog, axis=0)
     scaled = exog / norms
     # Dividing by the least squares fit makes the problem the same at any scale of the data.
     start = np.linalg.lstsq(scaled, np.log(variances), rcond=None)[0]
     left = variances / np.exp(scaled @ start)
-    if np.allclose(left, 1, rtol=1e-7):
-        return start / norms
-    model = GLM(left, scaled, families.Gamma(families.links.Log()), var_weights=df)
-    fit = model.fit(np.zeros(len(start)), maxiter=500, tol=1e-11)
-    if not fit.converged:
-        warn("The variance function did not converge. Use fewer terms.", ConvergenceWarning)
-    return (start + fit.params) / norms
+    scaled, weights = scaled * np.sqrt(len(exog)), df / df.mean()
+
+    def evaluate(params: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        logs = params @ scaled.T
+        ratios = left * np.exp(-logs)
+        information = (scaled.T * (weights * ratios)[:, None]) @ scaled
+        return -(ratios + logs) @ weights, (weights * (ratios - 1)) @ scaled, information
+
+    # The likelihood is strictly concave, so the climb ends at its one maximum.
+    shift = maximize(evaluate, np.zeros((1, len(start))), 1e-16, evaluations=2000).place[0]
+    return (start + shift * np.sqrt(len(exog))) / norms

@@ -10,7 +10,7 @@ import pandas as pd
 
 from saemodels.intake.columns import describe, numeric
 from saemodels.intake.labels import locate_labels, plain_index, unique_labels
-from saemodels.survey.sample import VARIABLE, Survey, read_design
+from saemodels.survey.sample import VARIABLE, SurveyRecords, read_design
 from saemodels.survey.variance import Domains, ratio, sums
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few
@@ -185,7 +185,7 @@ def trim_weights(
         raise ValueError(
             'upper="mse" needs the variable to be estimated. Pass column=, or a number as upper=.'
         )
-    survey = Survey(data)
+    survey = SurveyRecords(data)
     original = survey.weights(weights)
     rows = original > 0
     if not rows.any():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from saemodels.intake.columns import MISSING_MARKS, describe, has_column, to_pandas
 from saemodels.intake.labels import factorize_labels, label_order, tidy
-from saemodels.survey.sample import VARIABLE, Survey
+from saemodels.survey.sample import VARIABLE, SurveyRecords
 from saemodels.tools.arrays import Bools
 from saemodels.tools.messages import few
 from saemodels.tools.options import check_limit
@@ -29,7 +29,7 @@ class Variable:
 
 
 def read_variables(
-    survey: Survey, column: Any, rows: Bools, categorical: bool | None
+    survey: SurveyRecords, column: Any, rows: Bools, categorical: bool | None
 ) -> tuple[list[Variable], bool]:
     """The variables, and whether they came as a collection.
 
@@ -69,7 +69,7 @@ def _inside_c(option: Any) -> str | None:
 
 
 def _read_one(
-    survey: Survey, name: Hashable, option: Any, rows: Bools, categorical: bool | None
+    survey: SurveyRecords, name: Hashable, option: Any, rows: Bools, categorical: bool | None
 ) -> Variable:
     if (inner := _inside_c(option)) and not has_column(survey.frame, option):
         if categorical is False:
@@ -106,7 +106,7 @@ def _read_one(
     return Variable(name, coded, labels[order])
 
 
-def _holds_categories(survey: Survey, values: pd.Series, what: str) -> bool:
+def _holds_categories(survey: SurveyRecords, values: pd.Series, what: str) -> bool:
     """Whether the values are words. Numbers that were read as text are no categories."""
     if values.dtype.kind in "iufbmM":
         return False

@@ -63,7 +63,7 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Replicates:
+class ReplicateFactors:
     """Replicate weights over the full weights, as (rows, replicates), and their ``scale``."""
 
     factors: Floats
@@ -71,17 +71,17 @@ class Replicates:
 
 
 @dataclass(frozen=True)
-class Design:
+class SamplingDesign:
     """How the rows were drawn. Variances come from the replicates if there are any."""
 
     stages: tuple[Stage, ...]
-    replicates: Replicates | None = None
+    replicates: ReplicateFactors | None = None
 
-    def take(self, rows: Bools) -> "Design":
+    def take(self, rows: Bools) -> "SamplingDesign":
         """The design of a subpopulation: units that lose all their rows still count as drawn."""
         stages = tuple(dataclasses.replace(s, unit=s.unit[rows]) for s in self.stages)
         given = self.replicates
-        return Design(stages, given and Replicates(given.factors[rows], given.scale))
+        return SamplingDesign(stages, given and ReplicateFactors(given.factors[rows], given.scale))
 
     def dual(self, scores: Floats) -> Floats:
         """The vector whose product with other scores is the covariance of the two sums."""
@@ -156,7 +156,7 @@ class Domains:
     """A design whose rows fall in domains 0, 1, ..., none of them empty."""
 
     def __init__(
-        self, design: Design, codes: Ints, weights: Floats, complete: Bools | bool = True
+        self, design: SamplingDesign, codes: Ints, weights: Floats, complete: Bools | bool = True
     ) -> None:
         self.design, self.codes, self.weights = design, codes, weights
         #: False for a domain that lost rows to missing values.
@@ -193,7 +193,7 @@ class Domains:
             moves = ratio(moves, self._replicate_sums(base, given))
         return replicate_variance(moves, given.scale)
 
-    def _replicate_sums(self, values: Floats, given: Replicates) -> Floats:
+    def _replicate_sums(self, values: Floats, given: ReplicateFactors) -> Floats:
         return sparse.csc_array((values, self.codes, np.arange(len(values) + 1))) @ given.factors
 
     @cached_property

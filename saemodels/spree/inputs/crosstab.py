@@ -28,7 +28,7 @@ _WRAPPED = re.compile(r"C\((.+)\)|Q\(['\"](.+)['\"]\)")
 
 
 @dataclass(frozen=True)
-class Layout:
+class LongColumns:
     """The columns that a formula names."""
 
     count: str | None
@@ -36,7 +36,7 @@ class Layout:
     category: str
 
 
-def read_layout(formula: str, area: Any = None) -> Layout:
+def read_layout(formula: str, area: Any = None) -> LongColumns:
     """``area`` may list the columns that label the areas together."""
     if not isinstance(formula, str):
         raise TypeError(
@@ -59,7 +59,7 @@ def read_layout(formula: str, area: Any = None) -> Layout:
             "or '~ area + category' to count rows. For areas that two columns label, write "
             "'count ~ province:district + category'."
         )
-    return Layout(left[0] if left else None, tuple(area), category[0])
+    return LongColumns(left[0] if left else None, tuple(area), category[0])
 
 
 def _column_name(code: str) -> str:
@@ -71,7 +71,7 @@ def _column_name(code: str) -> str:
 class Records:
     """Long data, read as one count, area and category for each row."""
 
-    def __init__(self, data: Any, layout: Layout, what: str) -> None:
+    def __init__(self, data: Any, layout: LongColumns, what: str) -> None:
         self.frame, self.what = as_frame(data, what), what
         self.kept = ~empty_rows(self.frame)
         self.area, self.areas = self.labels(layout.area, "area")
@@ -120,7 +120,7 @@ class Records:
         return table
 
 
-def census_table(census: Any, layout: Layout, notes: list[str]) -> pd.DataFrame:
+def census_table(census: Any, layout: LongColumns, notes: list[str]) -> pd.DataFrame:
     """The census's counts by area and category, without its subtotals."""
     counted = layout.count is not None
     if is_stored(census):
@@ -148,11 +148,11 @@ def _cells(records: Records, name: str) -> pd.DataFrame:
     return records.frame.iloc[first].assign(**{name: np.bincount(codes, records.counts)})
 
 
-def read_records(survey: Any, layout: Layout) -> Records:
+def read_records(survey: Any, layout: LongColumns) -> Records:
     """The survey's counts by cell, or its units if it has no count column."""
     survey = as_frame(survey, "the survey")
     if layout.count is not None and not has_column(survey, layout.count):
-        units = Records(survey, Layout(None, layout.area, layout.category), "the survey")
+        units = Records(survey, LongColumns(None, layout.area, layout.category), "the survey")
         # Cells that never repeat are a table whose count column has another name.
         if units.table().to_numpy().max(initial=0) > 1:
             return units

@@ -9,14 +9,14 @@ import pandas as pd
 
 from saemodels.intake.columns import numeric, to_pandas
 from saemodels.intake.labels import locate_labels, match_labels, unique_labels
-from saemodels.spree.inputs.survey import Survey
+from saemodels.spree.inputs.survey import SurveyTable
 from saemodels.spree.kernels.sampling import DesignEffects
 from saemodels.spree.margins import Allocation
 from saemodels.tools.arrays import Ints
 from saemodels.tools.messages import DataWarning, few, warn
 
 
-def read_enumerated(enumerated: Any, areas: pd.Index, survey: Survey) -> Ints:
+def read_enumerated(enumerated: Any, areas: pd.Index, survey: SurveyTable) -> Ints:
     """The positions of the areas that a list names, or that a Series by area marks True."""
     if enumerated is None:
         return np.empty(0, dtype=np.intp)
@@ -36,7 +36,7 @@ def read_enumerated(enumerated: Any, areas: pd.Index, survey: Survey) -> Ints:
     return known
 
 
-def as_populations(survey: Survey, known: Ints) -> Survey:
+def as_populations(survey: SurveyTable, known: Ints) -> SurveyTable:
     """For the fit, a known area varies about the structure as any multinomial of its size."""
     if not isinstance(survey.sampling, DesignEffects):
         return survey
@@ -44,7 +44,9 @@ def as_populations(survey: Survey, known: Ints) -> Survey:
     return dataclasses.replace(survey, sampling=DesignEffects(survey.sampling.sizes, effects))
 
 
-def known_counts(table: pd.DataFrame, areas: pd.Index, survey: Survey, known: Ints) -> pd.Series:
+def known_counts(
+    table: pd.DataFrame, areas: pd.Index, survey: SurveyTable, known: Ints
+) -> pd.Series:
     """Each known area's total, by position: its row's sum, unless the table holds shares."""
     rows = match_labels(areas[known], table.index, "enumerated", "the survey")
     sums = table.iloc[rows].sum(axis=1).to_numpy()
@@ -54,7 +56,11 @@ def known_counts(table: pd.DataFrame, areas: pd.Index, survey: Survey, known: In
 
 
 def hold(
-    allocation: Allocation, survey: Survey, counts: pd.Series, areas: pd.Index, notes: list[str]
+    allocation: Allocation,
+    survey: SurveyTable,
+    counts: pd.Series,
+    areas: pd.Index,
+    notes: list[str],
 ) -> Allocation:
     """The margins with the known areas' proportions held."""
     known = counts.index.to_numpy()

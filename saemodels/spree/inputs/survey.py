@@ -23,7 +23,7 @@ from saemodels.tools.options import check_positive
 
 @saveable("SPREESurvey")
 @dataclass(frozen=True)
-class Survey:
+class SurveyTable:
     """The sampled areas' positions and proportions. ``totals`` are the sums of their weights."""
 
     sampled: Ints
@@ -32,7 +32,7 @@ class Survey:
     totals: Floats | None = None
 
     @classmethod
-    def empty(cls, width: int) -> "Survey":
+    def empty(cls, width: int) -> "SurveyTable":
         table = np.empty((0, width))
         return cls(np.empty(0, dtype=np.intp), table, DesignEffects(np.empty(0), table))
 
@@ -50,7 +50,7 @@ def read_survey(
     design_effects: Any,
     sampling_cov: Any,
     notes: list[str],
-) -> Survey:
+) -> SurveyTable:
     """Join the survey table to the census, and say in ``notes`` what was assumed."""
     if design_effects is not None and sampling_cov is not None:
         raise ValueError("Pass design_effects or sampling_cov, not both.")
@@ -109,7 +109,7 @@ def read_survey(
                 "The survey is taken for a simple random sample within each area. If it is "
                 "clustered or weighted, pass design_effects."
             )
-    survey, totals = Survey(sampled, to_shares(values), sampling), values.sum(axis=1)
+    survey, totals = SurveyTable(sampled, to_shares(values), sampling), values.sum(axis=1)
     # Rows of proportions, percentages or sample counts say nothing of the areas' weights.
     weighted = np.ptp(totals) > 0.03 * totals.max() and not np.allclose(totals, sizes)
     return dataclasses.replace(survey, totals=totals) if weighted else survey

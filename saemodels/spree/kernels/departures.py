@@ -6,16 +6,16 @@ uses second moments alone, so it stays unbiased where small counts are far from 
 
 import numpy as np
 
+from saemodels.numerics.newton import maximize, solve
 from saemodels.numerics.roots import falling_roots
 from saemodels.spree.kernels.raking import ratio, row_sums
 from saemodels.spree.kernels.sampling import Sampling, times
-from saemodels.spree.kernels.structure import Structure, softmax, solve
+from saemodels.spree.kernels.structure import Structure, softmax
 from saemodels.tools.arrays import Floats, Ints
 
 #: A standard deviation of 5 on the log scale leaves nothing of any structure.
 LARGEST_VARIANCE = 25.0
 _GRID_POINTS = 32
-_MOST_STEPS = 60
 
 
 class Residuals:
@@ -131,25 +131,18 @@ def predict_departures(
     sampling: Sampling, shares: Floats, logs: Floats, variance: Floats
 ) -> Floats:
     """The most likely departures from ``logs``, given each area's sample."""
-    variance, identity = variance[:, None, None], np.eye(shares.shape[-1])
+    variance, width = variance[:, None, None], shares.shape[-1]
+    # Each area of each survey is a problem of its own.
+    latest = np.zeros((shares.size // width, width))
 
-    def evaluate(trial: Floats) -> tuple[Floats, Floats]:
-        fitted = softmax(logs + trial)
-        return fitted, variance[..., 0] * sampling.loss(shares, fitted) + row_sums(trial**2) / 2
-
-    effects = np.zeros(shares.shape)
-    fitted, loss = evaluate(effects)
-    for _ in range(_MOST_STEPS):
+    def evaluate(trial: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        which = rows if len(rows) < len(latest) else slice(None)
+        latest[which] = trial
+        fitted = softmax(logs + latest.reshape(shares.shape))
         scores, information = sampling.linearise(shares, fitted)
-        curvature = identity + variance[..., None] * information
-        step = np.linalg.solve(curvature, (variance * scores - effects)[..., None])[..., 0]
-        if np.abs(step).max() < 1e-7:
-            return effects + step
-        for _ in range(_MOST_STEPS):
-            fitted, new_loss = evaluate(effects + step)
-            worse = new_loss > loss + 1e-10 * (1 + np.abs(loss))
-            if not worse.any():
-                break
-            step[worse] /= 2
-        effects, loss = effects + step, new_loss
-    return effects
+        loss = (variance[..., 0] * sampling.loss(shares, fitted)).ravel()[which]
+        pull = (variance * scores).reshape(-1, width)[which]
+        bend = (variance[..., None] * information).reshape(-1, width, width)[which]
+        return -loss - row_sums(trial**2) / 2, pull - trial, np.eye(width) + bend
+
+    return maximize(evaluate, latest, 0, precision=1e-7, positive=True).place.reshape(shares.shape)

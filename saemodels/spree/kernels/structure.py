@@ -3,20 +3,17 @@
 A parameter vector holds J - 1 contrasts of the category effects, and then beta's free entries.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from saemodels.numerics.newton import Maxima, maximize
 from saemodels.spree.kernels.raking import to_shares
 from saemodels.spree.kernels.sampling import Sampling
-from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.arrays import Floats, Ints
 
 STRUCTURES = ("spree", "gspree", "mspree")
-_MOST_STEPS = 100
-_MOST_HALVINGS = 30
-_LONGEST_STEP = 5.0
 
 
 def centred(values: Floats) -> Floats:
@@ -133,21 +130,6 @@ def make_structure(name: str, interactions: Floats) -> Structure:
     return (Structure, Proportional, Multivariate)[STRUCTURES.index(name)](interactions)
 
 
-def solve(matrices: Floats, right: Floats) -> Floats:
-    """Solve stacked positive systems, which a vanishing category can leave nearly singular."""
-    size = matrices.shape[-1]
-    ridge = 1e-14 * np.trace(matrices, axis1=-2, axis2=-1) / size + 1e-300
-    return np.linalg.solve(matrices + ridge[..., None, None] * np.eye(size), right)
-
-
-@dataclass(frozen=True)
-class Regression:
-    """Fits of a block of surveys."""
-
-    params: Floats
-    converged: Bools
-
-
 def regress(
     structure: Structure,
     sampling: Sampling,
@@ -155,8 +137,8 @@ def regress(
     offset: Floats | None = None,
     start: Floats | None = None,
     tol: float = 1e-9,
-) -> Regression:
-    """Fit by Fisher scoring, halving any step that makes the fit worse."""
+) -> Maxima:
+    """Fit by Fisher scoring, with one row of parameters for each survey."""
     reps = len(shares)
     known = np.zeros((1, 1, 1)) if offset is None else offset
     known = np.broadcast_to(known, (reps, *known.shape[1:]))
@@ -167,31 +149,11 @@ def regress(
     else:
         params[:] = start
 
-    def evaluate(trial: Floats) -> tuple[Floats, Floats]:
-        fitted = softmax(structure.logs(trial) + known)
-        return fitted, sampling.loss(shares, fitted).sum(axis=1)
+    def evaluate(trial: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        which = rows if len(rows) < reps else slice(None)
+        fitted = softmax(structure.logs(trial) + known[which])
+        scores, information = sampling.linearise(shares[which], fitted)
+        loss = sampling.loss(shares[which], fitted).sum(axis=1)
+        return -loss, structure.score(scores), structure.gram(information)
 
-    which, converged = np.arange(reps), np.zeros(reps, dtype=bool)
-    fitted, loss = evaluate(params)
-    for _ in range(_MOST_STEPS):
-        scores, information = sampling.linearise(shares, fitted)
-        step = solve(structure.gram(information), structure.score(scores)[..., None])[..., 0]
-        length = np.abs(step).max(axis=1)
-        step /= np.maximum(length / _LONGEST_STEP, 1)[:, None]
-        done = length < tol
-        if done.any():
-            params[which[done]] += step[done]
-            converged[which[done]] = True
-            if done.all():
-                break
-            which, step, loss = which[~done], step[~done], loss[~done]
-            shares, known = shares[~done], known[~done]
-        for _ in range(_MOST_HALVINGS):
-            fitted, new_loss = evaluate(params[which] + step)
-            worse = new_loss > loss + 1e-12 * np.abs(loss)
-            if not worse.any():
-                break
-            step[worse] /= 2
-        params[which] += step
-        loss = new_loss
-    return Regression(params, converged)
+    return maximize(evaluate, params, 0, evaluations=150, precision=tol, positive=True)
