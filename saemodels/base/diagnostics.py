@@ -7,13 +7,11 @@ import pandas as pd
 from scipy import special
 
 from saemodels.intake.compound import expand_labels
-from saemodels.reporting.summary import Summary, facts_table, frame_table
+from saemodels.reporting.summary import INFLUENTIAL, Summary, facts_table, frame_table
 from saemodels.tools.arrays import Floats
 
 # Shapiro and Wilk's p-value is not accurate for more values than this.
 _MOST_FOR_SHAPIRO = 5000
-#: The title of the one table that has a row for an observation.
-INFLUENTIAL = "Most influential"
 
 
 def brown_test(difference: Floats, variance: Floats) -> dict[str, float]:

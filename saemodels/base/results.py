@@ -4,24 +4,24 @@ import functools
 import inspect
 import os
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.base.inference import Inference
-from saemodels.intake.compound import expand_labels
+from saemodels.intake.kinds import PerArea
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.predictor import Predictor
 from saemodels.prediction.request import Prediction, Request
-from saemodels.prediction.steps import read_steps
+from saemodels.prediction.steps import Steps, read_steps
 from saemodels.reporting.model_plots import ResultPlots
 from saemodels.reporting.summary import Summary, Table, facts_table
 from saemodels.storage import files as saving
 from saemodels.storage.records import Saveable
-from saemodels.tools.arrays import Floats, Seed
-from saemodels.tools.messages import few, silenced, warn
+from saemodels.tools.arrays import Seed
+from saemodels.tools.messages import few
 from saemodels.tools.options import check_alpha
 from saemodels.tools.workers import Run
 
@@ -38,8 +38,6 @@ class Results(Inference, ResultPlots, Saveable):
     nobs: Any
     #: The number of estimated parameters, variances included.
     k_params: Any
-    #: Whether each residual belongs to a survey record, which files for others must not show.
-    _rows_are_records: Any = False
 
     # A subclass may keep attributes of its own under these two names, hence the setters.
     @property
@@ -85,15 +83,15 @@ class Results(Inference, ResultPlots, Saveable):
 
     def get_prediction(
         self,
-        exog: Any = None,
+        exog: object = None,
         *,
         mspe: str | None = "auto",
         interval: str | None = "auto",
         alpha: float = 0.05,
-        steps: Any = None,
+        steps: Steps = None,
         repeat_steps: bool = True,
-        by: Any = None,
-        size: Any = None,
+        by: PerArea | None = None,
+        size: PerArea | None = None,
         total: bool = False,
         reps: int | None = None,
         rng: Seed = None,
@@ -155,18 +153,14 @@ class Results(Inference, ResultPlots, Saveable):
         )
         prediction = Prediction(predictor, request, run)
         estimates = prediction.estimates(self)
-        estimates.adjustments = list(map(expand_labels, estimates.adjustments))
-        if prediction.interval_method is not None:
-            same: dict[str, Any] = {"mspe": mspe, "interval": prediction.interval_method}
-            same |= {"steps": request.steps, "repeat_steps": repeat_steps, "by": by, "size": size}
-            same |= {"total": total, "reps": reps, "rng": run.seed}
-            same |= {"n_jobs": n_jobs, "progress": progress}
-            again = functools.partial(Results.get_prediction, self, exog, **same, **options)
-            _offer_levels(estimates, prediction, again)
+        again = functools.partial(Results.get_prediction, self, exog, **options)
+        prediction.offer_levels(
+            estimates, functools.partial(again, reps=reps, n_jobs=n_jobs, progress=progress)
+        )
         estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
         return estimates
 
-    def _check_options(self, options: dict[str, Any]) -> None:
+    def _check_options(self, options: dict[str, object]) -> None:
         if not options:
             return
         known = [
@@ -178,7 +172,7 @@ class Results(Inference, ResultPlots, Saveable):
         if unknown := [name for name in options if name not in known]:
             raise TypeError(f"Unknown keyword {few(unknown)}. The options are {', '.join(known)}.")
 
-    def predict(self, exog: Any = None, **options: Any) -> pd.Series | pd.DataFrame:
+    def predict(self, exog: object = None, **options: Any) -> pd.Series | pd.DataFrame:
         """Estimates on the user's scale.
 
         Parameters
@@ -287,38 +281,9 @@ class Results(Inference, ResultPlots, Saveable):
         )
 
 
-def _offer_levels(
-    estimates: AreaEstimates, prediction: Prediction, again: Callable[..., AreaEstimates]
-) -> None:
-    """Let the estimates give their intervals at other levels, as cheaply as the method allows."""
-    cells, published = prediction.predictor.cells, estimates._columns["estimate"]
-    if prediction.interval_method == "normal":
-        shape = (2, len(published) // cells.width, cells.width)
-        bounds = np.broadcast_to(np.reshape([-np.inf, np.inf], (2, 1, 1)), shape)
-        if not (cells.totals and prediction.grouping):
-            bounds = cells.clip(bounds)
-        if prediction.multiplier is not None:
-            with np.errstate(invalid="ignore"):
-                bounds = bounds * prediction.multiplier
-        if estimates._offer_normal(np.array(bounds).reshape(2, -1)):
-            return
-    estimates.other_intervals = estimates._tabulate(prediction.interval_at)
-    run = prediction.run
-    resampled = str(prediction.interval_method).startswith("bootstrap")
-
-    def ends(alpha: float) -> tuple[Floats, Floats]:
-        if resampled:
-            run.check_tails(alpha, warn)
-        with silenced():
-            other = again(alpha=alpha)._columns
-        if not np.array_equal(other["estimate"], published, equal_nan=True):
-            raise ValueError(
-                "The data have changed since these estimates were made, so their intervals "
-                f"cannot be repeated. Call get_prediction(alpha={alpha})."
-            )
-        return other["lower"], other["upper"]
-
-    estimates._offer_levels(ends, quick=False)
+def predictor_of(results: Results, exog: object = None, **options: object) -> Predictor:
+    """The predictor behind ``results.get_prediction(exog, **options)``."""
+    return results._predictor(exog, **options)
 
 
 class RegressionResults(Results):
@@ -360,7 +325,7 @@ class RegressionResults(Results):
             constant = bool(np.allclose(fitted, 1, rtol=0, atol=1e-9))
         return constant * (len(self.model.param_names) // len(names))
 
-    def _residuals(self) -> tuple[Any, Any, Any]:
+    def _residuals(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         fitted: Any = self
         return fitted.fittedvalues, fitted.resid_standardized, fitted.effects_standardized
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.intake.columns import numeric
+from saemodels.intake.kinds import PerArea
 from saemodels.intake.labels import locate_labels, unique_labels
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.predictor import Grouping
@@ -92,13 +93,13 @@ class Benchmark(Step):
 
     def __init__(
         self,
-        targets: Any = None,
+        targets: AreaEstimates | PerArea | pd.DataFrame | None = None,
         *,
-        by: Any = None,
-        size: Any = None,
+        by: PerArea | None = None,
+        size: PerArea | None = None,
         method: str = "ratio",
         total: bool = False,
-        target_error: Any = "survey",
+        target_error: PerArea | pd.DataFrame = "survey",
         bounds: tuple[float, float] | None = None,
     ) -> None:
         if isinstance(targets, AreaEstimates):

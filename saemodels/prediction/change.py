@@ -1,6 +1,6 @@
 """Change between the estimates of two dates."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy import special
 
 from saemodels.intake.columns import numeric
 from saemodels.intake.labels import locate_labels, match_labels, plain_index, value_label_hint
-from saemodels.prediction.estimates import AreaEstimates, long_table
+from saemodels.prediction.table import EstimateTable, long_table
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import check_alpha, choose
@@ -18,13 +18,13 @@ _CORRECTIONS = ("bonferroni", "holm", "fdr_bh", "fdr_by")
 
 
 def change(
-    before: AreaEstimates,
-    after: AreaEstimates,
+    before: EstimateTable,
+    after: EstimateTable,
     *,
-    indicators: Any = None,
+    indicators: Hashable | Sequence[Hashable] = None,
     alpha: float = 0.05,
     correction: str | None = None,
-    correlation: Any = 0.0,
+    correlation: float | pd.Series | pd.DataFrame = 0.0,
     rank_by: str = "difference",
 ) -> pd.DataFrame:
     """The change in each area between two sets of estimates, with tests and a ranking.
@@ -110,8 +110,8 @@ def change(
 class _Dated:
     """One date's estimates and MSPE, as (areas, indicators)."""
 
-    def __init__(self, estimates: Any, name: str) -> None:
-        if not isinstance(estimates, AreaEstimates):
+    def __init__(self, estimates: EstimateTable, name: str) -> None:
+        if not isinstance(estimates, EstimateTable):
             raise TypeError(
                 f"{name} must be the AreaEstimates that get_prediction() returns, "
                 f"not {type(estimates).__name__}."
@@ -124,7 +124,7 @@ class _Dated:
             for values in (estimate, estimates.mspe)
         )
         # Direct estimates say how much their variances are too small, and how well they are known.
-        self.df: Any = np.full(self.mspe.shape, np.inf)
+        self.df: Floats = np.full(self.mspe.shape, np.inf)
         if {"inflation", "df"} <= set(estimates.summary_frame().columns):
             inflation, self.df = (
                 estimates._wide(k).to_numpy(float).reshape(self.mspe.shape)
@@ -139,12 +139,12 @@ class _Dated:
         return [values[np.ix_(rows, columns)] for values in (self.estimate, self.mspe, self.df)]
 
     @property
-    def only(self) -> Any:
+    def only(self) -> Hashable:
         """The name of the one indicator, if it is known."""
         return self.indicator if self.columns is None else self.columns[0]
 
 
-def _select(old: _Dated, new: _Dated, indicators: Any) -> None:
+def _select(old: _Dated, new: _Dated, indicators: Sequence[Hashable]) -> None:
     if old.columns is None and new.columns is None:
         raise ValueError("These estimates have one value for each area, so leave indicators= out.")
     for side in (old, new):
@@ -176,7 +176,7 @@ def _join(old: pd.Index, new: pd.Index, noun: str) -> tuple[pd.Index, Ints, Ints
 
 
 def _check_units(
-    before: AreaEstimates, after: AreaEstimates, first: Floats, second: Floats
+    before: EstimateTable, after: EstimateTable, first: Floats, second: Floats
 ) -> None:
     counted = [side.settings.get("proportions") for side in (before, after)]
     shares = [not (values > 1 + 1e-9).any() for values in (first, second)]
@@ -190,7 +190,9 @@ def _check_units(
         warn("One date's estimates are over 30 times the other's. Check their units.", DataWarning)
 
 
-def _correlation(given: Any, areas: pd.Index, columns: pd.Index | None) -> Floats:
+def _correlation(
+    given: float | pd.Series | pd.DataFrame, areas: pd.Index, columns: pd.Index | None
+) -> Floats:
     if isinstance(given, pd.Series | pd.DataFrame):
         table = pd.DataFrame(given)
         table = table.iloc[

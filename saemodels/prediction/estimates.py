@@ -1,72 +1,34 @@
 """The table of estimates that every model and every direct estimator returns."""
 
+import csv
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from saemodels.intake.columns import as_frame
-from saemodels.intake.compound import expand_labels, label_depth, leading_labels
-from saemodels.intake.escaping import printable
-from saemodels.prediction.levels import IntervalLevels
-from saemodels.reporting.estimate_plots import EstimatePlots
-from saemodels.reporting.exports import EstimateExports
-from saemodels.reporting.summary import Summary, facts_table, frame_table
+from saemodels.intake.escaping import spreadsheet_text
+from saemodels.intake.kinds import PerRow
+from saemodels.prediction.change import change
+from saemodels.prediction.disclosure import without_records
+from saemodels.prediction.table import EstimateTable
+from saemodels.reporting.contents import flat_rows
+from saemodels.reporting.estimate_plots import EstimatePlots, change_plot
+from saemodels.reporting.report import report_html
+from saemodels.reporting.style import Axes, Figure
+from saemodels.reporting.workbook import build_workbook
 from saemodels.storage import files as saving
+from saemodels.storage.files import atomic_write
 from saemodels.storage.records import Saveable, saveable
-from saemodels.tools.arrays import Floats, Ints
-from saemodels.tools.messages import few
-from saemodels.tools.options import check_count, check_positive
-
-_LEADING = [
-    "estimate",
-    "mspe",
-    "cv",
-    "lower",
-    "upper",
-    "direct",
-    "direct_se",
-    "direct_cv",
-    "in_sample",
-]
-
-
-def _long_index(areas: pd.Index, columns: pd.Index | None) -> pd.Index:
-    if columns is None:
-        return expand_labels(areas)
-    codes = np.divmod(np.arange(len(areas) * len(columns)), len(columns))
-    if label_depth(areas) == 1:
-        return pd.MultiIndex([areas, columns], codes, names=[areas.name, columns.name])
-    parts = expand_labels(areas)[codes[0]]
-    return pd.MultiIndex(
-        [*parts.levels, columns], [*parts.codes, codes[1]], names=[*parts.names, columns.name]
-    )
-
-
-def _flat(areas: pd.Index, columns: pd.Index | None, values: Mapping[str, Any]) -> dict[str, Any]:
-    shape = (len(areas), 1 if columns is None else len(columns))
-    return {name: np.broadcast_to(array, shape).flatten() for name, array in values.items()}
-
-
-def long_table(
-    areas: pd.Index, columns: pd.Index | None, values: Mapping[str, Any]
-) -> pd.DataFrame:
-    """Arrays that broadcast to (areas, columns), as one row for each area and column."""
-    return pd.DataFrame(_flat(areas, columns, values), _long_index(areas, columns))
-
-
-def _cv(error: Floats, estimate: Floats) -> Floats:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return error / np.abs(estimate)
+from saemodels.tools.messages import DataWarning, warn
 
 
 @saveable("AreaEstimates")
-class AreaEstimates(IntervalLevels, EstimatePlots, EstimateExports, Saveable):
+class AreaEstimates(EstimateTable, EstimatePlots, Saveable):
     """Estimates by area, with their MSPE and intervals.
 
-    ``get_prediction`` and the estimators of `saemodels.survey` return one.
+    ``get_prediction`` and the estimators of `saemodels.survey` return one. In the files that it
+    writes, labels stay text, and a write that fails leaves an older file whole.
 
     Parameters
     ----------
@@ -97,222 +59,106 @@ class AreaEstimates(IntervalLevels, EstimatePlots, EstimateExports, Saveable):
         The number of survey records behind each row's direct estimate, where the model knows it.
     """
 
-    area_levels: int
-    respondents: Ints | None = None
+    def plot_change(
+        self, before: EstimateTable, *, indicator: Hashable = None, ax: Axes = None, **options: Any
+    ) -> Figure:
+        """The change since earlier estimates, in order, with its intervals.
 
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        *,
-        notes: Iterable[str] = (),
-        settings: Mapping[str, Any] | None = None,
-        area_levels: int | None = None,
-    ) -> None:
-        table = as_frame(table, "The table")
-        absent = [name for name in ("estimate", "mspe") if name not in table.columns]
-        if absent:
-            raise ValueError(f"The table lacks columns: {few(absent)}. Add them.")
-        index = expand_labels(table.index)
-        if area_levels is None:
-            area_levels = index.nlevels - (table.index.nlevels > 1)
-        self.area_levels = check_count("area_levels", area_levels)
-        if index.nlevels - area_levels not in (0, 1):
-            raise ValueError(
-                f"area_levels={area_levels} does not fit an index of {index.nlevels} levels. The "
-                "area takes all of them, or all but the last, which is then the indicator."
-            )
-        values = {name: column.to_numpy(copy=True) for name, column in table.items()}
-        self._fill(index, values, notes, settings)
+        Parameters
+        ----------
+        before : AreaEstimates
+        indicator : label, optional
+        ax : matplotlib.axes.Axes, optional
+        **options
+            As in `saemodels.change`, such as ``correction``.
 
-    @classmethod
-    def _from_cells(
-        cls,
-        areas: pd.Index,
-        columns: pd.Index | None,
-        values: Mapping[str, Any],
-        notes: Iterable[str],
-        settings: Mapping[str, Any],
-    ) -> "AreaEstimates":
-        """As from `long_table`, without building a frame, which costs more than a small fit."""
-        estimates = object.__new__(cls)
-        estimates.area_levels = label_depth(areas)
-        estimates._fill(_long_index(areas, columns), _flat(areas, columns, values), notes, settings)
-        return estimates
-
-    def _fill(
-        self,
-        index: pd.Index,
-        values: dict[str, Any],
-        notes: Iterable[str],
-        settings: Mapping[str, Any] | None,
-    ) -> None:
-        for name in ("lower", "upper", "direct", "direct_se"):
-            values.setdefault(name, np.full(len(index), np.nan))
-        values.setdefault("in_sample", ~np.isnan(values["direct"]))
-        if (values["mspe"] < 0).any():
-            raise ValueError(f"mspe is negative for {few(index[values['mspe'] < 0])}.")
-        values["cv"] = _cv(np.sqrt(values["mspe"]), values["estimate"])
-        values["direct_cv"] = _cv(values["direct_se"], values["direct"])
-        self._index, self._columns = index, {name: values[name] for name in _LEADING} | values
-        self.notes = list(notes)
-        self.settings = dict(settings or {})
-        self.adjustments: list[pd.DataFrame] = []
-        self.results: Any = None
-        self.pivots: Floats | None = None
-        self.other_intervals = {}
-
-    @property
-    def _areas(self) -> pd.Index:
-        """Each row's area, as one flat label."""
-        return leading_labels(self._index, self.area_levels)
-
-    @property
-    def _indicators(self) -> pd.Index | None:
-        """Each row's indicator, or None where an area has one value."""
-        if self._index.nlevels == self.area_levels:
-            return None
-        return self._index.get_level_values(self.area_levels)
-
-    def _wide(self, name: str) -> pd.Series | pd.DataFrame:
-        values = pd.Series(self._columns[name], self._index.copy(), name=name, copy=True)
-        if (indicators := self._indicators) is None:
-            return values
-        rows = pd.factorize(self._areas)[0]
-        areas = self._index.droplevel(self.area_levels)[np.unique(rows, return_index=True)[1]]
-        columns, labels = pd.factorize(indicators)
-        wide = np.full((len(areas), len(labels)), np.nan)
-        wide[rows, columns] = values.to_numpy()
-        return pd.DataFrame(wide, areas, labels.set_names([indicators.name]))
-
-    @property
-    def estimate(self) -> pd.Series | pd.DataFrame:
-        """The estimates: a Series by area, or a DataFrame of area by indicator or category."""
-        return self._wide("estimate")
-
-    @property
-    def mspe(self) -> pd.Series | pd.DataFrame:
-        """Their mean squared prediction errors, in the same shape."""
-        return self._wide("mspe")
-
-    @property
-    def intervals(self) -> pd.DataFrame:
-        """The columns ``lower`` and ``upper`` of `summary_frame`."""
-        return pd.DataFrame(
-            {name: self._columns[name] for name in ("lower", "upper")},
-            self._index.copy(),
-            copy=True,
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return change_plot(
+            change(before, self, indicators=indicator, **options), self.area_levels, ax
         )
 
-    @property
-    def predicted_mean(self) -> pd.Series | pd.DataFrame:
-        """`estimate`, under its name in statsmodels."""
-        return self.estimate
+    def to_csv(
+        self, path: str | os.PathLike[str], *, max_cv: float | None = None, records: bool = False
+    ) -> None:
+        """Write `summary_frame` at full precision, in UTF-8 with a byte-order mark.
 
-    @property
-    def se_mean(self) -> pd.Series | pd.DataFrame:
-        """The root of `mspe`."""
-        errors = np.sqrt(self.mspe)
-        return errors.rename("se") if isinstance(errors, pd.Series) else errors
-
-    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
-        """The intervals, at their own level or at another by the same method.
-
-        Another level may repeat the prediction, with the same seed. After loading, a plain normal
-        interval has any level and most others have 0.01, 0.05, 0.1 and 0.2; the rest is refused.
+        A label that a spreadsheet would run as a formula gets a leading apostrophe.
 
         Parameters
         ----------
-        alpha : float, optional
-            One minus the level. The default is the one that the estimates were made with.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``lower`` and ``upper``, indexed like `summary_frame`.
-        """
-        return pd.DataFrame(self._ends_at(alpha).T, self._index.copy(), ["lower", "upper"])
-
-    def summary_frame(
-        self, alpha: float | None = None, *, max_cv: float | None = None
-    ) -> pd.DataFrame:
-        """One row for each area, or for each area and indicator or category.
-
-        Parameters
-        ----------
-        alpha : float, optional
-            One minus the level of ``lower`` and ``upper``, as in `conf_int`.
-        max_cv : float, optional
-            Adds the column ``reliable``: whether the CV is known and at most this, such as 0.2.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``mspe``, ``cv`` (root MSPE over the estimate, as a share), ``lower``,
-            ``upper``, ``direct``, ``direct_se``, ``direct_cv`` and ``in_sample``. After steps,
-            also ``unadjusted``, and ``outside`` for an estimate outside its own interval.
-        """
-        table = pd.DataFrame(self._columns, self._index.copy(), copy=True)
-        if alpha is not None:
-            table["lower"], table["upper"] = lower, upper = self._ends_at(alpha)
-            if "outside" in table:
-                estimate = self._columns["estimate"]
-                slack = 1e-12 * np.abs(estimate)
-                table["outside"] = (estimate < lower - slack) | (estimate > upper + slack)
-        if max_cv is not None:
-            if check_positive("max_cv", max_cv) > 1:
-                raise ValueError(f"max_cv={max_cv!r} must be a share: write 0.2 for a CV of 20%.")
-            table["reliable"] = table["cv"] <= max_cv
-        return table
-
-    def cv_table(self, *, max_cv: float | None = None) -> pd.DataFrame:
-        """The spread of the direct estimates' CVs beside that of these estimates'.
-
-        Parameters
-        ----------
-        max_cv : float, optional
-            Adds the number of areas whose CV is at most this.
-
-        Returns
-        -------
-        DataFrame
-            For ``direct`` and ``model``, and for each indicator: the number of areas that have a
-            finite CV, and its minimum, quartiles, mean and maximum.
-        """
-        table = self.summary_frame(max_cv=max_cv)
-        long = self._indicators is not None
-        rows = {}
-        for label, part in table.groupby(level=-1, sort=False) if long else [(None, table)]:
-            for source, name in (("direct", "direct_cv"), ("model", "cv")):
-                cv = part[name][np.isfinite(part[name])]
-                low, middle, high = cv.quantile([0.25, 0.5, 0.75])
-                row = {"areas": len(cv), "min": cv.min(), "25%": low, "median": middle}
-                row |= {"mean": cv.mean(), "75%": high, "max": cv.max()}
-                if max_cv is not None:
-                    row["reliable"] = int((cv <= max_cv).sum())
-                rows[(label, source) if long else source] = row
-        return pd.DataFrame.from_dict(rows, orient="index")
-
-    def summary(self, *, max_cv: float | None = None) -> Summary:
-        """The estimates as a table for printing, or for HTML, LaTeX or CSV.
-
-        Parameters
-        ----------
+        path : str or path
         max_cv : float, optional
             As in `summary_frame`.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
+        records : bool, default False
+            Keep what tells of single survey records: the direct estimate of an area with one
+            respondent, and its precision with two. Otherwise they are left out, with a warning.
         """
-        table = self.summary_frame(max_cv=max_cv)
-        shown = ["estimate", "mspe", "cv", "lower", "upper", "direct", "reliable"]
-        table = table[table.columns.intersection(shown, sort=False)].dropna(axis=1, how="all")
-        facts = {"areas": self._areas.nunique()}
-        facts |= {k: str(v) for k, v in self.settings.items() if isinstance(v, str | int | float)}
-        steps = [f"Step {i}: {step}." for i, step in enumerate(self.settings.get("steps", ()), 1)]
-        return Summary(
-            [facts_table(facts, "Area estimates"), frame_table(table)], steps + self.notes
-        )
+        estimates, withheld = (self, None) if records else without_records(self)
+        if withheld:
+            warn(f"{withheld} Pass records=True to write them.", DataWarning)
+        rows = flat_rows(estimates.summary_frame(max_cv=max_cv))
+        with (
+            atomic_write(path) as temporary,
+            temporary.open("w", encoding="utf-8-sig", newline="") as file,
+        ):
+            csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(
+                [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row]
+                for row in rows
+            )
+
+    def to_excel(
+        self, path: str | os.PathLike[str], *, max_cv: float | None = None, records: bool = False
+    ) -> None:
+        """Write a workbook with the sheets ``estimates``, ``model`` and ``diagnostics``.
+
+        Needs the ``excel`` extra.
+
+        Parameters
+        ----------
+        path : str or path
+        max_cv : float, optional
+            As in `summary_frame`.
+        records : bool, default False
+            Keep what tells of single survey records: as in `to_csv`, and the most
+            influential records. Otherwise a note says what was withheld.
+        """
+        workbook = build_workbook(self if records else without_records(self)[0], max_cv, records)
+        with atomic_write(path) as temporary:
+            workbook.save(temporary)
+
+    def to_report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        max_cv: float | None = None,
+        shapes: pd.DataFrame | None = None,
+        area: PerRow | None = None,
+        records: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page: tables, plots, and what is needed to repeat the run.
+
+        Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : str or path
+        title : str, optional
+        max_cv : float, optional
+            As in `summary_frame`.
+        shapes, area : optional
+            Add maps, as in `plot_map`.
+        records : bool, default False
+            Keep what tells of single survey records: as in `to_excel`, and plots with a
+            point for each record.
+        """
+        estimates = self if records else without_records(self)[0]
+        page = report_html(estimates, title, max_cv, shapes, area, records)
+        with atomic_write(path) as temporary:
+            temporary.write_text(page, encoding="utf-8")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimates, without the fit, to a file that `saemodels.load` opens.
@@ -334,10 +180,3 @@ class AreaEstimates(IntervalLevels, EstimatePlots, EstimateExports, Saveable):
     def _restore(self, state: dict[str, Any]) -> None:
         AreaEstimates.__init__(self, state.pop("table"), area_levels=state.get("area_levels"))
         super()._restore(state)
-
-    def __repr__(self) -> str:
-        lines = [f"{type(self).__name__}\n{self.summary_frame()!r}", *self.notes]
-        return printable("\n".join(lines))
-
-    def _repr_html_(self) -> str:
-        return printable(self.summary_frame()._repr_html_()) + Summary([], self.notes).as_html()

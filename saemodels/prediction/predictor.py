@@ -23,6 +23,7 @@ from saemodels.intake.columns import (
     per_row,
 )
 from saemodels.intake.compound import expand_labels, part_names
+from saemodels.intake.kinds import PerArea
 from saemodels.intake.labels import locate_labels, match_labels, sorted_labels, unique_labels
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import few, warn
@@ -133,7 +134,7 @@ class Grouping:
     labels: pd.Index
     codes: Any
     size: Floats
-    weights: Any
+    weights: sparse.csr_array
 
     def combine(self, values: Floats, power: int = 1) -> Floats:
         """Aggregate the areas of (..., areas, columns), with the weights to a power."""
@@ -221,7 +222,7 @@ class Predictor:
         """The predictor that bootstrap intervals are built on."""
         return self
 
-    def grouped(self, by: Any, size: Any) -> "Predictor | None":
+    def grouped(self, by: PerArea | None, size: PerArea | None) -> "Predictor | None":
         """A predictor of the groups themselves, where that beats aggregating the areas."""
         return None
 
@@ -263,7 +264,7 @@ class Predictor:
             )
         return column(self.area_data, name, "the area data")
 
-    def area_values(self, option: Any, name: str) -> pd.Series:
+    def area_values(self, option: PerArea, name: str) -> pd.Series:
         """One value for each area, from a column name, a Series by area, an array or a number."""
         areas = self.cells.areas
         if names := column_names(option, pd.DataFrame(index=areas)):
@@ -299,11 +300,11 @@ class Predictor:
                 )
         return values.set_axis(areas)
 
-    def means_all(self, by: Any) -> bool:
+    def means_all(self, by: PerArea | None) -> bool:
         """Whether ``by`` asks for the whole country. A column of that name comes first."""
         return isinstance(by, str) and by.casefold() == "all" and not self.has_column(by)
 
-    def grouping(self, by: Any, size: Any) -> Grouping:
+    def grouping(self, by: PerArea | None, size: PerArea | None) -> Grouping:
         """Group the areas. ``by=None`` or "all" makes one group of all."""
         areas = self.cells.areas
         codes: Ints
@@ -326,7 +327,7 @@ class Predictor:
         weights = sparse.csr_array((shares, (codes, np.arange(len(areas)))))
         return Grouping(labels, codes, sizes, weights)
 
-    def sizes(self, size: Any) -> Floats:
+    def sizes(self, size: PerArea | None) -> Floats:
         """The areas' populations."""
         if size is None:
             if self.cells.size is None:

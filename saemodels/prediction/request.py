@@ -1,5 +1,6 @@
 """One request for estimates, MSPE and intervals, from a predictor to an `AreaEstimates`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,12 +10,15 @@ import pandas as pd
 from scipy import special
 
 from saemodels.intake.columns import column_names
+from saemodels.intake.compound import expand_labels
+from saemodels.intake.kinds import PerArea
 from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.interval_levels import offer_levels, offer_normal
 from saemodels.prediction.pipeline import Errors, Pipeline, default_mspe
 from saemodels.prediction.predictor import Estimands, Grouping, Predictor
 from saemodels.prediction.steps import Step
-from saemodels.tools.arrays import Floats
-from saemodels.tools.messages import count, few
+from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.messages import count, few, silenced, warn
 from saemodels.tools.options import choose
 from saemodels.tools.workers import Run
 
@@ -36,8 +40,8 @@ class Request:
     alpha: float
     steps: list[Step]
     repeat_steps: bool
-    by: Any
-    size: Any
+    by: PerArea | None
+    size: PerArea | None
     total: bool = False
 
 
@@ -68,7 +72,7 @@ class Prediction:
         )
         if self.grouping is None:
             return self.predictor.sizes(self.request.size)[:, None]
-        return np.bincount(self.grouping.codes, self.grouping.size)[:, None]
+        return np.bincount(self.grouping.codes, self.grouping.size).astype(float)[:, None]
 
     def _methods(self) -> tuple[str | None, str | None]:
         predictor, mspe, interval = self.predictor, self.request.mspe, self.request.interval
@@ -150,7 +154,7 @@ class Prediction:
         summed = cells.totals and self.grouping
         return (lower, upper) if summed else (cells.clip(lower), cells.clip(upper))
 
-    def interval_at(self, alpha: float) -> tuple[Floats, Floats] | None:
+    def _interval_at(self, alpha: float) -> tuple[Floats, Floats] | None:
         """The published interval at another level, if the work already done gives it."""
         enough = self.interval_method in _PIVOT_INTERVALS and self.run.reps + 1 >= 2 / alpha
         if not (enough or self.interval_method == "normal"):
@@ -171,7 +175,7 @@ class Prediction:
         self.pivots = pivots[..., spaced].reshape(-1, kept).astype(np.float32)
         return pivots
 
-    def estimates(self, results: Any) -> AreaEstimates:
+    def estimates(self, results: object) -> AreaEstimates:
         """Compute and label everything."""
         cells, estimate = self.predictor.cells, self.pipeline.published
         areas = cells.areas if self.grouping is None else self.grouping.labels
@@ -196,17 +200,53 @@ class Prediction:
             values |= {k: values[k] * self.multiplier for k in _IN_UNITS if k in values}
             values["mspe"] = mspe * self.multiplier**2
         settings = self._settings()
-        estimates = AreaEstimates._from_cells(
+        estimates = AreaEstimates._from_arrays(
             areas, cells.columns, values, self.report.notes, settings
         )
         estimates.results, estimates.pivots = results, self.pivots
-        estimates.adjustments = self._adjustments()
+        estimates.adjustments = list(map(expand_labels, self._adjustments()))
         if (counts := self.predictor.respondents()) is not None:
             counts = counts if self.grouping is None else np.bincount(self.grouping.codes, counts)
             estimates.respondents = counts.astype(int).repeat(cells.width)
         return estimates
 
-    def _direct(self) -> dict[str, Any]:
+    def offer_levels(self, estimates: AreaEstimates, again: Callable[..., AreaEstimates]) -> None:
+        """Let the estimates give intervals at other levels, by calling ``again`` if need be."""
+        if self.interval_method is None:
+            return
+        cells, published = self.predictor.cells, estimates._columns["estimate"]
+        if self.interval_method == "normal":
+            shape = (2, len(published) // cells.width, cells.width)
+            bounds = np.broadcast_to(np.reshape([-np.inf, np.inf], (2, 1, 1)), shape)
+            if not (cells.totals and self.grouping):
+                bounds = cells.clip(bounds)
+            if self.multiplier is not None:
+                with np.errstate(invalid="ignore"):
+                    bounds = bounds * self.multiplier
+            if offer_normal(estimates, np.array(bounds).reshape(2, -1)):
+                return
+        estimates.other_intervals = estimates._tabulate(self._interval_at)
+        run, same = (
+            self.run,
+            vars(self.request) | {"interval": self.interval_method, "rng": self.run.seed},
+        )
+        resampled = str(self.interval_method).startswith("bootstrap")
+
+        def ends(alpha: float) -> tuple[Floats, Floats]:
+            if resampled:
+                run.check_tails(alpha, warn)
+            with silenced():
+                other = again(**same | {"alpha": alpha})._columns
+            if not np.array_equal(other["estimate"], published, equal_nan=True):
+                raise ValueError(
+                    "The data have changed since these estimates were made, so their intervals "
+                    f"cannot be repeated. Call get_prediction(alpha={alpha})."
+                )
+            return other["lower"], other["upper"]
+
+        offer_levels(estimates, ends, quick=False)
+
+    def _direct(self) -> dict[str, Floats | Bools]:
         point, in_sample = self.pipeline.point, self.predictor.cells.in_sample[:, None]
         direct, error = (
             np.broadcast_to(np.nan if values is None else values, point.estimate.shape)[0]

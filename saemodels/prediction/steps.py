@@ -1,12 +1,14 @@
 """Steps that adjust estimates before publication. The bootstrap repeats them."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.intake.columns import numeric
+from saemodels.intake.kinds import PerArea
 from saemodels.intake.labels import match_labels, unique_labels
 from saemodels.prediction.predictor import Draws, Predictor, Weighting
 from saemodels.tools.arrays import Bools, Floats
@@ -62,7 +64,7 @@ class StepContext:
             for values in (draws.direct, draws.direct_se)
         )
 
-    def _own(self, by_column: Any) -> Any:
+    def _own(self, by_column: ArrayLike) -> float:
         return np.broadcast_to(by_column, self._predictor.cells.width)[self._position]
 
     @property
@@ -70,7 +72,7 @@ class StepContext:
         """The MSPE of each area's estimate from the real data, before any step."""
         return self._mspe()[:, self._position]
 
-    def values(self, option: Any) -> pd.Series:
+    def values(self, option: PerArea) -> pd.Series:
         """One value for each area.
 
         Parameters
@@ -226,7 +228,7 @@ class FillUnsampled(Step):
 
     uses_direct = False
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: PerArea | pd.DataFrame) -> None:
         self.values = (
             pd.Series(values).rename_axis("area") if isinstance(values, Mapping) else values
         )
@@ -242,7 +244,7 @@ class FillUnsampled(Step):
         context.memo["shift"] = filled - estimate
         return _report_moves(estimate, filled, context)
 
-    def _read(self, given: Any, context: StepContext) -> Floats:
+    def _read(self, given: PerArea, context: StepContext) -> Floats:
         wanted = context.areas[~context.in_sample]
         given = given if isinstance(given, pd.Series) else context.values(given)
         in_rows = context._predictor.by_rows(given, "FillUnsampled's values")
@@ -264,7 +266,7 @@ class FunctionStep(Step):
 
     uses_direct = False
 
-    def __init__(self, function: Callable[[pd.Series], Any]) -> None:
+    def __init__(self, function: Callable[[pd.Series], pd.Series | ArrayLike]) -> None:
         self.function = function
 
     def apply(self, estimate: Floats, context: StepContext) -> Floats:
@@ -280,11 +282,15 @@ class FunctionStep(Step):
         return getattr(self.function, "__name__", "function")
 
 
-def read_steps(steps: Any) -> list[Step]:
+Adjustment: TypeAlias = Step | Callable[[pd.Series], pd.Series | ArrayLike]
+Steps: TypeAlias = Adjustment | Sequence[Adjustment] | None
+
+
+def read_steps(steps: Steps) -> list[Step]:
     """The steps that an option lists."""
     if steps is None:
         return []
-    listed = list(steps) if isinstance(steps, list | tuple) else [steps]
+    listed: list[Any] = list(steps) if isinstance(steps, list | tuple) else [steps]
     for step in listed:
         if isinstance(step, type) or not (isinstance(step, Step) or callable(step)):
             raise TypeError(

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from saemodels._version import __version__
-from saemodels.base.diagnostics import INFLUENTIAL
 from saemodels.intake.codes import as_typed
 from saemodels.intake.escaping import label_text
-from saemodels.reporting.disclosure import rows_are_records
-from saemodels.reporting.summary import Summary, Table, frame_table
+from saemodels.reporting.model_plots import rows_are_records
+from saemodels.reporting.summary import INFLUENTIAL, Summary, Table, frame_table
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels")
 

@@ -1,22 +1,25 @@
 """The plots of `AreaEstimates`."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saemodels.intake.escaping import label_text
+from saemodels.intake.kinds import PerRow
 from saemodels.intake.labels import locate_labels
 from saemodels.reporting import style
 from saemodels.reporting.maps import choropleth
 from saemodels.reporting.style import BLUE, GREY, ORANGE, VERMILION, Axes, Figure, finish, open_axes
+from saemodels.tools.arrays import Floats
 
 
 class EstimatePlots:
     """Each plot draws one indicator or category, by default the first, and returns the figure."""
 
     settings: dict[str, Any]
-    pivots: Any
+    pivots: Floats | None
     area_levels: int
 
     def summary_frame(
@@ -25,8 +28,8 @@ class EstimatePlots:
         raise NotImplementedError
 
     def _rows(
-        self, indicator: Any, needed: str, remedy: str, max_cv: float | None = None
-    ) -> tuple[pd.DataFrame, Any]:
+        self, indicator: Hashable, needed: str, remedy: str, max_cv: float | None = None
+    ) -> tuple[pd.DataFrame, Hashable]:
         table, name = style.one_indicator(
             self.summary_frame(max_cv=max_cv), indicator, self.area_levels
         )
@@ -34,7 +37,7 @@ class EstimatePlots:
             raise ValueError(f"This plot needs {remedy}.")
         return table, name
 
-    def plot_ranked(self, *, indicator: Any = None, ax: Axes = None) -> Figure:
+    def plot_ranked(self, *, indicator: Hashable = None, ax: Axes = None) -> Figure:
         """The estimates in order, with their intervals.
 
         Parameters
@@ -48,21 +51,20 @@ class EstimatePlots:
         """
         table, name = self._rows(indicator, "estimate", "estimates")
         table = table.sort_values("estimate")
-        ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
+        ax, rows = style.open_rows(ax, table.index, "Areas, ranked")
         sampled = table["in_sample"].to_numpy(bool)
         for chosen, look in (
             (sampled, (BLUE, "o", "sampled")),
             (~sampled, (ORANGE, "D", "unsampled")),
         ):
             style.draw_ranges(ax, rows[chosen], table[chosen], "estimate", look, len(table))
-        style.name_rows(ax, table.index, "Areas, ranked")
         level = 100 * (1 - self.settings.get("alpha", 0.05))
         ax.set_xlabel(
             "Estimate" if table["lower"].isna().all() else f"Estimate and {level:g}% interval"
         )
         return finish(ax, name, **style.ABOVE)
 
-    def plot_direct(self, *, indicator: Any = None, ax: Axes = None) -> Figure:
+    def plot_direct(self, *, indicator: Hashable = None, ax: Axes = None) -> Figure:
         """The estimates against the direct ones. Shrinkage flattens the cloud; bias shifts it.
 
         Parameters
@@ -83,7 +85,7 @@ class EstimatePlots:
         return finish(ax, name, loc="upper left")
 
     def plot_cv(
-        self, *, indicator: Any = None, max_cv: float | None = None, ax: Axes = None
+        self, *, indicator: Hashable = None, max_cv: float | None = None, ax: Axes = None
     ) -> Figure:
         """Each area's coefficient of variation, of the direct estimate and of the model's.
 
@@ -100,7 +102,7 @@ class EstimatePlots:
         """
         table, name = self._rows(indicator, "cv", "an MSPE: ask get_prediction for one", max_cv)
         table = table.replace(np.inf, np.nan).sort_values(["direct_cv", "cv"])
-        ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
+        ax, rows = style.open_rows(ax, table.index, "Areas, by the direct estimate's CV")
         look, sampled = style.points(len(table)), table["in_sample"].to_numpy(bool)
         if len(table) <= style.MOST_NAMED:
             ax.hlines(rows, table["cv"], table["direct_cv"], "0.85", zorder=0)
@@ -113,12 +115,11 @@ class EstimatePlots:
                 ax.scatter(values, rows, c=colour, marker=marker, label=label, **look)
         if max_cv is not None:
             ax.axvline(max_cv, c=VERMILION, linestyle=":", label="limit of reliability")
-        style.name_rows(ax, table.index, "Areas, by the direct estimate's CV")
         ax.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
         ax.set(xlabel="Coefficient of variation", xlim=(0, None))
         return finish(ax, name, **style.ABOVE)
 
-    def plot_band(self, *, indicator: Any = None, ax: Axes = None) -> Figure:
+    def plot_band(self, *, indicator: Hashable = None, ax: Axes = None) -> Figure:
         """The band that `LimitedTranslation` allows, with the estimates before and after the steps.
 
         Parameters
@@ -134,7 +135,7 @@ class EstimatePlots:
             indicator, "band_lower", "estimates made with steps=[LimitedTranslation()]"
         )
         table = table.dropna(subset="band_lower").sort_values("direct")
-        ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
+        ax, rows = style.open_rows(ax, table.index, "Areas, by direct estimate")
         width, look = float(np.clip(280 / len(table), 0.3, 6)), style.points(len(table))
         ax.hlines(
             rows,
@@ -156,11 +157,12 @@ class EstimatePlots:
                 **look,
             )
         ax.scatter(table["estimate"], rows, c=BLUE, label="published", zorder=4, **look)
-        style.name_rows(ax, table.index, "Areas, by direct estimate")
         ax.set_xlabel("Estimate")
         return finish(ax, name, **style.ABOVE)
 
-    def plot_pivots(self, *, area: Any = None, indicator: Any = None, ax: Axes = None) -> Figure:
+    def plot_pivots(
+        self, *, area: Hashable = None, indicator: Hashable = None, ax: Axes = None
+    ) -> Figure:
         """The distribution that a bootstrap interval comes from, beside the normal one.
 
         Parameters
@@ -209,49 +211,13 @@ class EstimatePlots:
             ),
         )
 
-    def plot_change(
-        self, before: Any, *, indicator: Any = None, ax: Axes = None, **options: Any
-    ) -> Figure:
-        """The change since earlier estimates, in order, with its intervals.
-
-        Parameters
-        ----------
-        before : AreaEstimates
-        indicator : label, optional
-        ax : matplotlib.axes.Axes, optional
-        **options
-            As in `saemodels.change`, such as ``correction``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        from saemodels.prediction.change import change
-
-        estimates: Any = self
-        changes = change(before, estimates, indicators=indicator, **options)
-        table, name = style.one_indicator(changes, None, self.area_levels)
-        table = table.sort_values("difference")
-        ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
-        clear, fell = table["significant"].to_numpy(bool), (table["difference"] < 0).to_numpy()
-        for chosen, look in (
-            (clear & ~fell, (VERMILION, "^", "significant rise")),
-            (~clear, (GREY, "o", "not significant")),
-            (clear & fell, (BLUE, "v", "significant fall")),
-        ):
-            style.draw_ranges(ax, rows[chosen], table[chosen], "difference", look, len(table))
-        ax.axvline(0, c="black", linewidth=0.8)
-        style.name_rows(ax, table.index, "Areas, ranked")
-        ax.set_xlabel(f"Change and {100 * (1 - changes.attrs['alpha']):g}% interval")
-        return finish(ax, name, **style.ABOVE)
-
     def plot_map(
         self,
-        shapes: Any,
+        shapes: pd.DataFrame,
         *,
-        area: Any = None,
+        area: PerRow | None = None,
         column: str = "estimate",
-        indicator: Any = None,
+        indicator: Hashable = None,
         max_cv: float | None = None,
         cmap: Any = "viridis",
         ax: Axes = None,
@@ -283,7 +249,24 @@ class EstimatePlots:
         return finish(choropleth(table, shapes, area, column, cmap, ax), name)
 
 
-def density_with_normal(ax: Axes, values: Any, label: str) -> None:
+def change_plot(changes: pd.DataFrame, depth: int, ax: Axes) -> Figure:
+    """The table of `saemodels.change`, whose first ``depth`` levels are the area."""
+    table, name = style.one_indicator(changes, None, depth)
+    table = table.sort_values("difference")
+    ax, rows = style.open_rows(ax, table.index, "Areas, ranked")
+    clear, fell = table["significant"].to_numpy(bool), (table["difference"] < 0).to_numpy()
+    for chosen, look in (
+        (clear & ~fell, (VERMILION, "^", "significant rise")),
+        (~clear, (GREY, "o", "not significant")),
+        (clear & fell, (BLUE, "v", "significant fall")),
+    ):
+        style.draw_ranges(ax, rows[chosen], table[chosen], "difference", look, len(table))
+    ax.axvline(0, c="black", linewidth=0.8)
+    ax.set_xlabel(f"Change and {100 * (1 - changes.attrs['alpha']):g}% interval")
+    return finish(ax, name, **style.ABOVE)
+
+
+def density_with_normal(ax: Axes, values: Floats, label: str) -> None:
     """A histogram of standardised values under the standard normal density."""
     reach = max(3.5, float(np.quantile(np.abs(values), 0.9995)))
     bins = np.linspace(-reach, reach, int(np.clip(2.5 * len(values) ** 0.4, 10, 70)))

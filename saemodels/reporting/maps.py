@@ -7,15 +7,17 @@ import pandas as pd
 
 from saemodels.intake import columns
 from saemodels.intake.columns import column_names, has_column, per_row
+from saemodels.intake.kinds import PerRow
 from saemodels.intake.labels import factorize_labels, match_labels, value_label_hint
 from saemodels.reporting.style import Axes, open_axes, text
+from saemodels.tools.arrays import Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import require
 
 _NAMES = {"estimate": "Estimate", "cv": "Coefficient of variation"}
 
 
-def _join(table: pd.DataFrame, shapes: Any, area: Any) -> np.ndarray:
+def _join(table: pd.DataFrame, shapes: pd.DataFrame, area: PerRow | None) -> Ints:
     """Each shape's row of the table, or -1."""
     if area is None and has_column(shapes, table.index.name):
         area = columns.column(shapes, table.index.name, "the shapes")
@@ -40,7 +42,7 @@ def _join(table: pd.DataFrame, shapes: Any, area: Any) -> np.ndarray:
 
 
 def choropleth(
-    table: pd.DataFrame, shapes: Any, area: Any, column: str, cmap: Any, ax: Axes
+    table: pd.DataFrame, shapes: pd.DataFrame, area: PerRow | None, column: str, cmap: Any, ax: Axes
 ) -> Axes:
     """Draw one column of an indicator's table."""
     if not isinstance(shapes, require("geopandas", "maps").GeoDataFrame):

@@ -1,10 +1,11 @@
 """The plots of fitted models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from saemodels.reporting import style
@@ -20,7 +21,10 @@ _LEAST_POOLED = 10
 class ResultPlots:
     """The plots that every model has."""
 
-    def _residuals(self) -> tuple[Any, Any, Any]:
+    #: Whether each residual belongs to a survey record, which files for others must not show.
+    _rows_are_records: Any = False
+
+    def _residuals(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         """The fitted values, the standardised residuals, and the standardised effects."""
         raise NotImplementedError
 
@@ -42,7 +46,7 @@ class ResultPlots:
         self,
         methods: Sequence[str] = ("normal", "bootstrap"),
         *,
-        indicator: Any = None,
+        indicator: Hashable = None,
         ax: Axes = None,
         **options: Any,
     ) -> Figure:
@@ -70,18 +74,24 @@ class ResultPlots:
             ends, name = style.one_indicator(estimates.intervals, indicator, estimates.area_levels)
             lengths[method] = ends["upper"] - ends["lower"]
         table = pd.DataFrame(lengths).sort_values(list(lengths))
-        ax, rows = open_axes(ax, style.ranked_size(len(table))), np.arange(1, len(table) + 1)
+        ax, rows = style.open_rows(ax, table.index, f"Areas, by the length of {table.columns[0]}")
         for number, (method, values) in enumerate(table.items()):
             colour, marker = COLOURS[number % len(COLOURS)], "osD^vPX*"[number % 8]
             ax.scatter(
                 values, rows, c=colour, marker=marker, label=method, **style.points(len(table))
             )
-        style.name_rows(ax, table.index, f"Areas, by the length of {table.columns[0]}")
         ax.set(xlabel="Length of the interval", xlim=(0, None))
         return finish(ax, name, **style.ABOVE)
 
 
-def diagnostic_panels(results: Any, *, ax: Sequence[Axes] | None, pooled: bool = False) -> Figure:
+def rows_are_records(results: object) -> bool:
+    """Whether a fit's residuals are those of survey records, not of areas."""
+    return not isinstance(results, ResultPlots) or bool(results._rows_are_records)
+
+
+def diagnostic_panels(
+    results: ResultPlots, *, ax: Sequence[Axes] | None, pooled: bool = False
+) -> Figure:
     """The four panels. If ``pooled``, nothing drawn belongs to a single residual."""
     fitted, resid, effects = (np.asarray(v, dtype=float).ravel() for v in results._residuals())
     known = np.isfinite(resid)
@@ -175,7 +185,9 @@ def likelihood_plot(grid: Floats, curves: Mapping[str, tuple[Floats, float]], ax
     return finish(ax, loc="upper right")
 
 
-def score_plot(sizes: Any, scores: Any, chosen: int, criterion: str, ax: Axes) -> Figure:
+def score_plot(
+    sizes: ArrayLike, scores: ArrayLike, chosen: int, criterion: str, ax: Axes
+) -> Figure:
     """Each candidate's score against its size, with the best of each size joined."""
     table = pd.DataFrame({"size": np.asarray(sizes), "score": np.asarray(scores, dtype=float)})
     ax, best = open_axes(ax), table.iloc[chosen]

@@ -3,16 +3,16 @@
 import base64
 import datetime
 import io
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from saemodels.intake.compound import leading_labels
 from saemodels.intake.escaping import html_text, label_text
 from saemodels.reporting import contents, style
-from saemodels.reporting.disclosure import rows_are_records
-from saemodels.reporting.model_plots import diagnostic_panels
+from saemodels.reporting.model_plots import diagnostic_panels, rows_are_records
 from saemodels.reporting.summary import Table, frame_table
 from saemodels.tools.options import require
 
@@ -78,7 +78,7 @@ def _figure(
 
 
 def _indicator_figures(
-    estimates: Any, indicator: Any, max_cv: float | None, shapes: Any, area: Any
+    estimates: Any, indicator: Hashable, max_cv: float | None, shapes: Any, area: Any
 ) -> Iterator[str]:
     table = style.one_indicator(estimates.summary_frame(), indicator, estimates.area_levels)[0]
     if table["estimate"].isna().all():
@@ -116,7 +116,11 @@ def _sections(
     estimates: Any, max_cv: float | None, shapes: Any, area: Any, records: bool
 ) -> Iterator[tuple[str, str]]:
     table, results = estimates.summary_frame(max_cv=max_cv), estimates.results
-    indicators = [None] if estimates._indicators is None else estimates._indicators.unique()
+    indicators = (
+        table.index.get_level_values(-1).unique()
+        if table.index.nlevels > estimates.area_levels
+        else [None]
+    )
     parts = []
     for indicator in indicators:
         rows = style.one_indicator(table, indicator, estimates.area_levels)[0]
@@ -163,9 +167,9 @@ def report_html(
     if title is None:
         title = "Area estimates" + ("" if results is None else f" of {results.model.endog_names}")
     sections = list(_sections(estimates, max_cv, shapes, area, records))
-    sampled = (
-        estimates.summary_frame()["in_sample"].groupby(pd.factorize(estimates._areas)[0]).any()
-    )
+    in_sample = estimates.summary_frame()["in_sample"]
+    areas = leading_labels(in_sample.index, estimates.area_levels)
+    sampled = in_sample.groupby(pd.factorize(areas)[0]).any()
     links = "".join(
         f'<a href="#s{number}">{name}</a> ' for number, (name, _) in enumerate(sections)
     )

@@ -1,6 +1,6 @@
 """What all plots share: colours, axes, and labels that stay text."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from saemodels.intake.compound import leading_labels
 from saemodels.intake.escaping import label_text, printable, shortened
+from saemodels.tools.arrays import Ints
 from saemodels.tools.messages import few
 from saemodels.tools.options import require
 
@@ -46,6 +47,18 @@ def ranked_size(count: int) -> tuple[float, float]:
     return 7.0, max(3.0, 1.4 + 0.19 * count) if count <= MOST_NAMED else 5.5
 
 
+def open_rows(ax: Axes | None, labels: pd.Index, otherwise: str) -> tuple[Axes, Ints]:
+    """Axes with a row for each area, which are described if too many to name, and their heights."""
+    ax, rows = open_axes(ax, ranked_size(len(labels))), np.arange(1, len(labels) + 1)
+    if len(labels) <= MOST_NAMED:
+        ax.set_yticks(rows, [text(label, _LONGEST_LABEL) for label in labels])
+        ax.tick_params(axis="y", length=0, labelsize=9)
+        ax.set_ylim(0.3, len(labels) + 0.7)
+    else:
+        ax.set_ylabel(otherwise)
+    return ax, rows
+
+
 def points(count: int) -> dict[str, float]:
     """Markers that shrink and fade as they crowd."""
     return {
@@ -55,19 +68,8 @@ def points(count: int) -> dict[str, float]:
     }
 
 
-def name_rows(ax: Axes, labels: Iterable[object], otherwise: str) -> None:
-    """Name the rows 1, 2, ... of a plot, or describe them if there are too many."""
-    labels = list(labels)
-    if len(labels) <= MOST_NAMED:
-        ax.set_yticks(range(1, len(labels) + 1), [text(label, _LONGEST_LABEL) for label in labels])
-        ax.tick_params(axis="y", length=0, labelsize=9)
-        ax.set_ylim(0.3, len(labels) + 0.7)
-    else:
-        ax.set_ylabel(otherwise)
-
-
 def draw_ranges(
-    ax: Axes, rows: Any, table: pd.DataFrame, centre: str, look: tuple[str, str, str], count: int
+    ax: Axes, rows: Ints, table: pd.DataFrame, centre: str, look: tuple[str, str, str], count: int
 ) -> None:
     """A point and an interval on each row, of ``count`` in the whole plot."""
     colour, marker, label = look
@@ -104,7 +106,9 @@ def finish(ax: Axes, title: object = None, **legend: Any) -> Figure:
     return figure
 
 
-def one_indicator(table: pd.DataFrame, indicator: Any, depth: int) -> tuple[pd.DataFrame, Any]:
+def one_indicator(
+    table: pd.DataFrame, indicator: Hashable, depth: int
+) -> tuple[pd.DataFrame, Hashable]:
     """The rows of one indicator, with one flat label for each area, and the indicator's name.
 
     The first ``depth`` levels of the index are the area.

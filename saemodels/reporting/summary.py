@@ -22,6 +22,8 @@ from saemodels.intake.escaping import (
     spreadsheet_text,
 )
 
+#: The title of the diagnostics' table that may name single records.
+INFLUENTIAL = "Most influential"
 _WIDTH = 78
 # TeX stops at a cell that is wider than about five metres.
 _LONGEST_IN_LATEX = 400

@@ -1,28 +1,25 @@
 """Tests of one structure against another."""
 
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from saemodels.spree.fitting import SPREECore
 from saemodels.spree.kernels.departures import Residuals
 from saemodels.spree.kernels.structure import STRUCTURES, Structure, softmax
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import ConvergenceWarning, warn
 from saemodels.tools.options import limits
 
-if TYPE_CHECKING:
-    from saemodels.spree.model import SPREEModel
 
-
-def deviance(model: "SPREEModel", fitted: Floats) -> float:
+def deviance(model: SPREECore, fitted: Floats) -> float:
     """The multinomial deviance of the sample counts."""
     return float(2 * model.sample_sizes @ special.rel_entr(model.endog, fitted).sum(axis=1))
 
 
-def _fit(model: "SPREEModel", name: str, method: str) -> tuple[Structure, Floats, Floats]:
+def _fit(model: SPREECore, name: str, method: str) -> tuple[Structure, Floats, Floats]:
     """A structure, its beta and its fitted proportions."""
     structure, fit = model._estimators.fit_structure(name, model.endog[None], method)
     if not fit.converged.all():
@@ -31,7 +28,7 @@ def _fit(model: "SPREEModel", name: str, method: str) -> tuple[Structure, Floats
     return structure, structure.beta(fit.place)[0], softmax(structure.logs(fit.place) + offset)
 
 
-def _wald(model: "SPREEModel", null: str, alternative: str, method: str) -> tuple[float, int, int]:
+def _wald(model: SPREECore, null: str, alternative: str, method: str) -> tuple[float, int, int]:
     """The statistic for beta's distance from the null, its df and the residual df."""
     structure, beta, fitted = _fit(model, alternative, method)
     sampling, variance = model.sample.sampling, model.fixed.get("sigma2_u")
@@ -48,7 +45,7 @@ def _wald(model: "SPREEModel", null: str, alternative: str, method: str) -> tupl
     return float((distance**2 / values[-df:]).sum()), df, left
 
 
-def compare_structures(model: "SPREEModel", method: str) -> pd.DataFrame:
+def compare_structures(model: SPREECore, method: str) -> pd.DataFrame:
     """Wald and likelihood ratio tests for each nested pair that the data can fit."""
     estimators, width = model._estimators, len(model.categories)
     if reason := estimators.why_not("gspree"):

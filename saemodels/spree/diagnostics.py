@@ -1,7 +1,5 @@
 """Diagnostics of a fitted SPREE model."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -9,14 +7,12 @@ from scipy import special
 from saemodels.base.diagnostics import Diagnostics
 from saemodels.intake.compound import expand_labels
 from saemodels.reporting.summary import Summary, facts_table, frame_table
+from saemodels.spree.fitted import SPREEFit
 from saemodels.spree.kernels.departures import Residuals, predict_departures
 from saemodels.spree.kernels.raking import ratio
 from saemodels.spree.kernels.sampling import times
 from saemodels.spree.kernels.structure import softmax
 from saemodels.tools.arrays import Floats
-
-if TYPE_CHECKING:
-    from saemodels.spree.results import SPREEResults
 
 
 class SPREEDiagnostics(Diagnostics):
@@ -38,7 +34,7 @@ class SPREEDiagnostics(Diagnostics):
         As for the other models. The covariates are the census interaction and the sample size.
     """
 
-    def __init__(self, results: "SPREEResults") -> None:
+    def __init__(self, results: SPREEFit) -> None:
         fitted, resid, effects = results._residuals()
         model, variance = results.model, float(np.nan_to_num(results.sigma2_u))
         sampled, labels = model.sample.sampled, model.areas[model.in_sample]
@@ -93,7 +89,7 @@ def _correlation(direct: Floats, fitted: Floats) -> float:
     return float(left @ right / scale) if scale > 1e-12 else np.nan
 
 
-def _against_direct(results: "SPREEResults", variance: float) -> dict[str, float]:
+def _against_direct(results: SPREEFit, variance: float) -> dict[str, float]:
     """Brown's test of the published proportions, with each area's categories taken together."""
     model = results.model
     sample, structure = model.sample, model._estimators.intercepts
@@ -106,7 +102,7 @@ def _against_direct(results: "SPREEResults", variance: float) -> dict[str, float
     return {"statistic": statistic, "df": df, "pvalue": float(special.chdtrc(df, statistic))}
 
 
-def _influence(results: "SPREEResults", variance: float) -> dict[str, Floats]:
+def _influence(results: SPREEFit, variance: float) -> dict[str, Floats]:
     """What leaving out each area does to the fit, linearised at the predicted departures.
 
     At the structure itself, a few units in a category fitted as rare would outweigh any departure.

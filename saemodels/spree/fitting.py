@@ -1,12 +1,23 @@
-"""A model's estimators for a block of surveys: batched, or one by one through its hooks."""
+"""A model's tables and hooks, and its estimators for a block of surveys, batched or by hook."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
+from saemodels.base.model import Model
+from saemodels.intake.labels import label_order
 from saemodels.numerics.newton import Maxima, solve
+from saemodels.spree.inputs.census_table import (
+    PredictedCensus,
+    default_fill,
+    interactions,
+)
+from saemodels.spree.inputs.survey_table import SurveyTable
 from saemodels.spree.kernels.departures import Residuals, predict_departures
 from saemodels.spree.kernels.raking import to_shares
 from saemodels.spree.kernels.sampling import Sampling, TableStream
@@ -17,15 +28,13 @@ from saemodels.spree.kernels.structure import (
     regress,
     softmax,
 )
-from saemodels.tools.arrays import Bools, Floats
-from saemodels.tools.messages import count
+from saemodels.spree.margins import Allocation
+from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.tools.messages import ConvergenceWarning, count, few, warn
 from saemodels.tools.options import check_limit, check_positive
 
-if TYPE_CHECKING:
-    from saemodels.spree.model import SPREEModel
 
-
-def as_beta(value: Any, width: int, name: str) -> Floats:
+def as_beta(value: ArrayLike, width: int, name: str) -> Floats:
     """A number or a matrix as J x J with zero sums, which acts alike on the interactions."""
     beta = np.asarray(value, dtype=float)
     if beta.shape not in ((), (width, width)) or not np.isfinite(beta).all():
@@ -33,11 +42,172 @@ def as_beta(value: Any, width: int, name: str) -> Floats:
     return centred(centred(beta * np.eye(width) if beta.ndim == 0 else beta).T).T
 
 
+class SPREECore(Model):
+    """The tables and hooks of `SPREEModel`, which is all that its results need of it."""
+
+    _hook_names = ("estimate_beta", "estimate_variance", "predict_areas", "simulate_effects")
+
+    structure: str
+    mixed: bool
+    census: pd.DataFrame
+    predicted: PredictedCensus | None
+    sample: SurveyTable
+    allocation: Allocation
+    fill_zeros: float | None
+    fixed: dict[str, Any]
+    regressed: bool
+
+    def estimate_beta(self, endog: Floats, method: str) -> Floats | float:
+        """Hook: beta, for the data and for each replicate.
+
+        Parameters
+        ----------
+        endog : ndarray, shape (sampled areas, categories)
+            The survey's within-area proportions.
+        method : str
+
+        Returns
+        -------
+        ndarray, shape (categories, categories), or float
+            An area's new interactions are this times its census interactions.
+        """
+        if reason := self._estimators.why_not(self.structure):
+            raise ValueError(reason)
+        betas, converged = self._estimators.default_betas(np.asarray(endog)[None], method)
+        if not converged.all():
+            warn("The fit of beta did not converge.", ConvergenceWarning)
+        return betas[0]
+
+    def estimate_variance(self, endog: Floats, beta: Floats) -> float:
+        """Hook: the variance of the departures, for the data and for each replicate that uses it.
+
+        Parameters
+        ----------
+        endog : ndarray, shape (sampled areas, categories)
+        beta : ndarray, shape (categories, categories)
+
+        Returns
+        -------
+        float
+            NaN if the survey cannot tell it.
+        """
+        return float(self._estimators.default_variances(np.asarray(endog)[None], beta[None])[0])
+
+    def predict_areas(self, beta: Floats, sigma2_u: float, endog: Floats) -> Floats:
+        """Hook: the table that is raked to the margins.
+
+        With ``sigma2_u=0`` it must be the structure alone: departures are measured from that
+        table, and bootstrap populations are drawn around it.
+
+        Parameters
+        ----------
+        beta : ndarray, shape (categories, categories)
+        sigma2_u : float
+        endog : ndarray, shape (sampled areas, categories)
+
+        Returns
+        -------
+        ndarray, shape (areas, categories)
+            Numbers of 0 or more, of which only the odds ratios matter.
+        """
+        return self._estimators.default_seeds(beta[None], np.array([sigma2_u]), endog[None])[0]
+
+    def simulate_effects(self, sigma2_u: float, rng: np.random.Generator) -> Floats:
+        """Hook: draw one bootstrap population's departures from the structure.
+
+        Parameters
+        ----------
+        sigma2_u : float
+        rng : numpy.random.Generator
+
+        Returns
+        -------
+        ndarray, shape (areas, categories)
+            To be added to the log proportions.
+        """
+        return np.sqrt(sigma2_u) * self._stream(rng).normal(1)[0]
+
+    @property
+    def areas(self) -> pd.Index:
+        return self.census.index
+
+    @property
+    def categories(self) -> pd.Index:
+        return self.census.columns
+
+    @property
+    def endog(self) -> Floats:
+        return self.sample.shares
+
+    @property
+    def sample_sizes(self) -> Floats:
+        return self.sample.sampling.sizes
+
+    @cached_property
+    def in_sample(self) -> Bools:
+        return np.bincount(self.sample.sampled, minlength=len(self.areas)) > 0
+
+    @property
+    def known(self) -> Bools:
+        """Which of `areas` were enumerated."""
+        known = self.allocation.known
+        return np.isin(np.arange(len(self.areas)), () if known is None else known)
+
+    @cached_property
+    def interactions(self) -> Floats:
+        census = self.census.to_numpy()
+        return interactions(census, self.fill_zeros or default_fill(census))
+
+    @cached_property
+    def _support(self) -> Bools | float:
+        """What to multiply a table by, so that SPREE keeps the census's zeros."""
+        if self.structure != "spree" or self.fill_zeros or (self.mixed and self.fill_zeros is None):
+            return 1.0
+        census = self.census.to_numpy()
+        return (census > 0) | ~census.any(axis=1, keepdims=True)
+
+    @cached_property
+    def _estimators(self) -> "Estimators":
+        return Estimators(self, frozenset(self.changed_hooks))
+
+    @cached_property
+    def _label_orders(self) -> tuple[Ints, Ints, Ints]:
+        return tuple(map(label_order, (self.areas, self.areas[self.in_sample], self.categories)))  # type: ignore[return-value]
+
+    def _stream(self, rng: np.random.Generator, sampled: bool = False) -> TableStream:
+        return TableStream(rng, self._label_orders[sampled], self._label_orders[2])
+
+    def _update(self, beta: Floats, variance: float) -> tuple[Floats, bool]:
+        """The updated proportions, and whether they meet the margins."""
+        seed = self._estimators.seeds(beta[None], np.array([variance]), self.endog[None])[0]
+        return self.allocation.rake_checked(self._labelled(seed * self._support))
+
+    def _labelled(self, table: Floats) -> pd.DataFrame:
+        return pd.DataFrame(table, self.areas, self.categories, copy=True)
+
+    def _check_rows(self, counted: bool) -> None:
+        rows = self.allocation.rows
+        if (empty := ~self.census.to_numpy().any(axis=1) & (rows > 0)).any():
+            raise ValueError(
+                f"Areas {few(self.areas[empty])} are empty in the census and not in row_margins. "
+                "Give each a census row to take its structure from, such as its parent area's."
+            )
+        uncertain = ~self.known
+        sampled, population = self.sample_sizes @ uncertain[self.in_sample], rows @ uncertain
+        if counted and sampled > 0.5 * population:
+            raise ValueError(
+                f"The survey table sums to {sampled:,.6g} and the margins to {population:,.6g}. If "
+                "the table is weighted, pass sample_sizes, the number of units sampled in each "
+                "area. If it does count the sample, say so by passing its row sums there, and "
+                "check that the margins count units, not thousands."
+            )
+
+
 @dataclass(frozen=True)
 class Estimators:
     """``endog`` is (replicates, sampled areas, J), and ``beta`` (replicates or 1, J, J)."""
 
-    model: "SPREEModel"
+    model: SPREECore
     hooks: frozenset[str]
 
     @cached_property
@@ -76,6 +246,11 @@ class Estimators:
     def sees_departures(self) -> bool:
         """Whether the survey can tell departures from sampling error."""
         return bool(self.df_resid > 0 and self.model.sample.sampling.visible.any())
+
+    @property
+    def uses_variance(self) -> bool:
+        """Whether the estimates can depend on the departures' variance."""
+        return self.model.mixed or "predict_areas" in self.hooks
 
     def why_not(self, name: str) -> str | None:
         """Why a structure's beta cannot be estimated, if so."""
@@ -203,7 +378,7 @@ class Estimators:
         drawn = [self.model.simulate_effects(float(one), stream.rng) for one in variance]
         return self._tables(drawn, "simulate_effects")
 
-    def _tables(self, tables: list[Any], hook: str) -> Floats:
+    def _tables(self, tables: list[Floats], hook: str) -> Floats:
         stacked, shape = np.array(tables, dtype=float), self.model.interactions.shape
         if stacked.shape[1:] != shape or not np.isfinite(stacked).all():
             raise ValueError(
@@ -233,7 +408,7 @@ class Estimators:
         return root @ root.T
 
 
-def _each(endog: Floats, *blocks: Floats) -> Any:
+def _each(endog: Floats, *blocks: Floats) -> Iterator[tuple[Any, ...]]:
     """Copies of the blocks' parts, one set for each replicate of ``endog``."""
     spread = (np.broadcast_to(block, (len(endog), *block.shape[1:])).copy() for block in blocks)
     return zip(*spread, strict=True)

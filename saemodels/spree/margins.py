@@ -1,7 +1,7 @@
 """The current totals: reading them, raking to them, and simulating their errors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,17 @@ import pandas as pd
 from scipy import sparse
 
 from saemodels.prediction.predictor import Grouping
-from saemodels.spree.blocks import checked_balance, reconcile
-from saemodels.spree.inputs.survey import SurveyTable
-from saemodels.spree.inputs.tables import amounts, labelled_column, read_groups, table_by_label
+from saemodels.spree.inputs.survey_table import SurveyTable
+from saemodels.spree.inputs.tables import (
+    ByLabel,
+    amounts,
+    labelled_column,
+    read_groups,
+    table_by_label,
+)
 from saemodels.spree.kernels.raking import balance, ratio, row_sums, to_shares
 from saemodels.spree.kernels.sampling import TableStream
+from saemodels.spree.table_functions import checked_balance, reconcile
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import DataWarning, few, warn
@@ -50,12 +56,12 @@ class Margins:
 
     def __init__(
         self,
-        totals: Any = None,
+        totals: ByLabel | None = None,
         *,
-        by: Any = None,
+        by: ByLabel | None = None,
         error: str | None = None,
-        effective_n: Any = None,
-        variance: Any = None,
+        effective_n: ByLabel | None = None,
+        variance: ByLabel | None = None,
     ) -> None:
         if sum(option is not None for option in (error, effective_n, variance)) > 1:
             raise ValueError("Give at most one of error, effective_n and variance.")
@@ -98,6 +104,21 @@ class Allocation:
         return np.split(
             np.argsort(self.codes, kind="stable"), np.bincount(self.codes).cumsum()[:-1]
         )
+
+    def with_survey(self, survey: SurveyTable, keep: Bools) -> "Allocation":
+        """The margins beside ``survey``, which is what ``keep`` leaves of the one they had."""
+        changes: dict[str, Any] = {}
+        if self.known is not None and self.known_shares is not None:
+            held = np.isin(self.known, survey.sampled)
+            changes["known"] = self.known[held] if held.any() else None
+            changes["known_shares"] = self.known_shares[held] if held.any() else None
+        if self.weights is not None:
+            weighted = replace(survey, totals=self.weights.sum(axis=0)[keep])
+            weights = _survey_weights(weighted, self.rows, self.codes, self.regions)
+            changes |= {"weights": weights, "col_spread": _effective_sizes(weights, survey)}
+            if self.col_error == "table":
+                changes["columns"] = self.columns.sum(axis=1)[:, None] * (weights @ survey.shares)
+        return replace(self, **changes)
 
     def _regions(self) -> Iterator[tuple[int, Any, Ints]]:
         """Each region's number, the areas to rake, and the known ones."""
@@ -196,8 +217,8 @@ class Allocation:
 
 
 def read_margins(
-    row_margins: Any,
-    col_margins: Any,
+    row_margins: ByLabel | Margins | None,
+    col_margins: ByLabel | Margins | None,
     scale: str | None,
     census: pd.DataFrame,
     survey: SurveyTable,
@@ -252,7 +273,7 @@ def read_margins(
     if weights is None:
         col_spread = _column_sizes(down, columns, regions, categories)
     else:
-        col_spread = 1 / (weights.power(2) @ (1 / survey.sampling.sizes))
+        col_spread = _effective_sizes(weights, survey)
     row_error = across.error or "population"
     row_spread = _row_spread(across, rows, areas)
     counted = bool(rows.sum() >= max(census.size, survey.sampling.sizes.sum()))
@@ -308,6 +329,10 @@ def _by_region(
     return amounts(given, categories, name, "the census's categories")[None]
 
 
+def _effective_sizes(weights: sparse.csr_array, survey: SurveyTable) -> Floats:
+    return 1 / (weights.power(2) @ (1 / survey.sampling.sizes))
+
+
 def _survey_weights(
     survey: SurveyTable, rows: Floats, codes: Ints, regions: pd.Index | None
 ) -> Any:
@@ -340,7 +365,8 @@ def _row_spread(margins: Margins, rows: Floats, areas: pd.Index) -> Floats:
 def _column_sizes(
     margins: Margins, columns: Floats, regions: pd.Index | None, categories: pd.Index
 ) -> Floats:
-    totals, variance = row_sums(columns), margins.variance
+    totals = row_sums(columns)
+    variance: Any = margins.variance
     if variance is not None:
         if not np.isscalar(variance):
             variance = _by_region(variance, regions, categories, "variance")

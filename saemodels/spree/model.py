@@ -1,35 +1,39 @@
 """Structure preserving estimation: a census table brought up to date."""
 
 import dataclasses
-from functools import cached_property
+import os
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from saemodels.base.model import Model, source_notes
+from saemodels.base.model import read_keep, source_notes
+from saemodels.base.results import Results
+from saemodels.indicators import IncomeBands
 from saemodels.intake.columns import to_pandas
-from saemodels.intake.labels import label_order
-from saemodels.spree.census import default_fill, interactions, read_census, refuse_label_columns
-from saemodels.spree.fitting import Estimators, as_beta
-from saemodels.spree.inputs import known
+from saemodels.intake.kinds import Frame, PerRow
+from saemodels.spree.fitting import SPREECore, as_beta
+from saemodels.spree.inputs import enumeration
+from saemodels.spree.inputs.census_table import (
+    default_fill,
+    read_census,
+    refuse_label_columns,
+)
 from saemodels.spree.inputs.crosstab import census_table, read_layout, read_records, survey_options
-from saemodels.spree.inputs.survey import SurveyTable, read_survey
-from saemodels.spree.inputs.tables import positions, read_table
-from saemodels.spree.kernels.sampling import TableStream
+from saemodels.spree.inputs.survey_table import SurveyTable, read_survey
+from saemodels.spree.inputs.tables import ByLabel, TwoWay, positions, read_table
 from saemodels.spree.kernels.structure import STRUCTURES
-from saemodels.spree.margins import read_margins
+from saemodels.spree.margins import Margins, read_margins
 from saemodels.spree.results import SPREEResults
 from saemodels.storage.records import saveable
-from saemodels.tools.arrays import Bools, Floats, Ints
-from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, count, few, warn
+from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, count, warn
 from saemodels.tools.options import check_positive, choose
-
-_HOOKS = ("estimate_beta", "estimate_variance", "predict_areas", "simulate_effects")
 
 
 @saveable("SPREEModel")
-class SPREEModel(Model):
+class SPREEModel(SPREECore):
     """Update a census table of areas by categories to current margins.
 
     The new table's log-linear interactions are the census's (SPREE), proportional to them (GSPREE),
@@ -94,22 +98,22 @@ class SPREEModel(Model):
 
     def __init__(
         self,
-        census: Any,
-        survey: Any = None,
+        census: TwoWay | os.PathLike[str] | Results,
+        survey: TwoWay | None = None,
         *,
-        row_margins: Any = None,
-        col_margins: Any = None,
+        row_margins: ByLabel | Margins | None = None,
+        col_margins: ByLabel | Margins | None = None,
         structure: str | None = None,
         mixed: bool = False,
-        area: Any = None,
-        enumerated: Any = None,
-        sample_sizes: Any = None,
-        design_effects: Any = None,
-        sampling_cov: Any = None,
+        area: str | Sequence[str] | None = None,
+        enumerated: ByLabel | None = None,
+        sample_sizes: ByLabel | None = None,
+        design_effects: ByLabel | None = None,
+        sampling_cov: Mapping[Hashable, TwoWay] | Frame | None = None,
         scale_margins: str | None = None,
         fill_zeros: float | None = None,
-        bands: Any = None,
-        population_weights: Any = None,
+        bands: IncomeBands | None = None,
+        population_weights: str | None = None,
     ) -> None:
         if structure is None:
             structure = "spree" if survey is None else "mspree"
@@ -121,7 +125,7 @@ class SPREEModel(Model):
         self.census, self.predicted = read_census(
             census, area, bands, population_weights, self.notes
         )
-        self.fixed: dict[str, Any] = {}
+        self.fixed = {}
         self.fill_zeros, self.regressed = fill_zeros, True
         self._check_zeros()
         design = (sample_sizes, design_effects, sampling_cov)
@@ -143,14 +147,14 @@ class SPREEModel(Model):
         else:
             self.sample = SurveyTable.empty(len(self.categories))
         counts = None
-        if len(exact := known.read_enumerated(enumerated, self.areas, self.sample)):
-            counts = known.known_counts(table, self.areas, self.sample, exact)
-            self.sample = known.as_populations(self.sample, exact)
+        if len(exact := enumeration.read_enumerated(enumerated, self.areas, self.sample)):
+            counts = enumeration.known_counts(table, self.areas, self.sample, exact)
+            self.sample = enumeration.as_populations(self.sample, exact)
         self.allocation = read_margins(
             row_margins, col_margins, scale_margins, self.census, self.sample, self.notes, counts
         )
         if counts is not None:
-            self.allocation = known.hold(
+            self.allocation = enumeration.hold(
                 self.allocation, self.sample, counts, self.areas, self.notes
             )
         # In an area with one record, the sum of the weights is that record's.
@@ -164,13 +168,13 @@ class SPREEModel(Model):
     def from_formula(
         cls,
         formula: str,
-        census: Any,
-        survey: Any = None,
+        census: TwoWay | os.PathLike[str] | Results,
+        survey: TwoWay | None = None,
         *,
-        weights: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
-        fpc: Any = None,
+        weights: PerRow | None = None,
+        strata: PerRow | None = None,
+        clusters: PerRow | None = None,
+        fpc: PerRow | None = None,
         **options: Any,
     ) -> Self:
         """Build the model from long data.
@@ -211,7 +215,11 @@ class SPREEModel(Model):
         return model
 
     def fit(
-        self, method: str | None = None, *, beta: Any = None, sigma2_u: float | None = None
+        self,
+        method: str | None = None,
+        *,
+        beta: ArrayLike | pd.DataFrame | None = None,
+        sigma2_u: float | None = None,
     ) -> SPREEResults:
         """Estimate beta and the variance of the departures, and rake to the margins.
 
@@ -233,7 +241,7 @@ class SPREEModel(Model):
         method, fixed = self._method(method), self._read_fixed(beta, sigma2_u)
         model = self._replace(fixed=fixed)
         estimators, endog = model._estimators, model.endog[None]
-        estimated = beta is None and "estimate_beta" not in estimators.hooks
+        estimated = beta is None and "estimate_beta" not in model.changed_hooks
         if estimated and (reason := estimators.why_not(self.structure)):
             raise ValueError(reason)
         betas, converged = estimators.betas(endog, method)
@@ -261,133 +269,23 @@ class SPREEModel(Model):
             model, method, betas[0], variance, shares, bool(converged.all() and raked)
         )
 
-    def estimate_beta(self, endog: Floats, method: str) -> Floats | float:
-        """Hook: beta, for the data and for each replicate.
+    def with_rows(self, keep: ArrayLike) -> Self:
+        """The same model, with some of the sampled areas taken as unsampled.
+
+        Column margins that were estimated from the survey table are estimated again.
 
         Parameters
         ----------
-        endog : ndarray, shape (sampled areas, categories)
-            The survey's within-area proportions.
-        method : str
+        keep : array_like of bool
+            One flag for each row of ``endog``, in that order.
 
         Returns
         -------
-        ndarray, shape (categories, categories), or float
-            An area's new interactions are this times its census interactions.
+        SPREEModel
         """
-        if reason := self._estimators.why_not(self.structure):
-            raise ValueError(reason)
-        betas, converged = self._estimators.default_betas(np.asarray(endog)[None], method)
-        if not converged.all():
-            warn("The fit of beta did not converge.", ConvergenceWarning)
-        return betas[0]
-
-    def estimate_variance(self, endog: Floats, beta: Floats) -> float:
-        """Hook: the variance of the departures, for the data and for each replicate that uses it.
-
-        Parameters
-        ----------
-        endog : ndarray, shape (sampled areas, categories)
-        beta : ndarray, shape (categories, categories)
-
-        Returns
-        -------
-        float
-            NaN if the survey cannot tell it.
-        """
-        return float(self._estimators.default_variances(np.asarray(endog)[None], beta[None])[0])
-
-    def predict_areas(self, beta: Floats, sigma2_u: float, endog: Floats) -> Floats:
-        """Hook: the table that is raked to the margins.
-
-        With ``sigma2_u=0`` it must be the structure alone: departures are measured from that
-        table, and bootstrap populations are drawn around it.
-
-        Parameters
-        ----------
-        beta : ndarray, shape (categories, categories)
-        sigma2_u : float
-        endog : ndarray, shape (sampled areas, categories)
-
-        Returns
-        -------
-        ndarray, shape (areas, categories)
-            Numbers of 0 or more, of which only the odds ratios matter.
-        """
-        return self._estimators.default_seeds(beta[None], np.array([sigma2_u]), endog[None])[0]
-
-    def simulate_effects(self, sigma2_u: float, rng: np.random.Generator) -> Floats:
-        """Hook: draw one bootstrap population's departures from the structure.
-
-        Parameters
-        ----------
-        sigma2_u : float
-        rng : numpy.random.Generator
-
-        Returns
-        -------
-        ndarray, shape (areas, categories)
-            To be added to the log proportions.
-        """
-        return np.sqrt(sigma2_u) * self._stream(rng).normal(1)[0]
-
-    @property
-    def areas(self) -> pd.Index:
-        return self.census.index
-
-    @property
-    def categories(self) -> pd.Index:
-        return self.census.columns
-
-    @property
-    def endog(self) -> Floats:
-        return self.sample.shares
-
-    @property
-    def sample_sizes(self) -> Floats:
-        return self.sample.sampling.sizes
-
-    @cached_property
-    def in_sample(self) -> Bools:
-        return np.bincount(self.sample.sampled, minlength=len(self.areas)) > 0
-
-    @property
-    def known(self) -> Bools:
-        """Which of `areas` were enumerated."""
-        known = self.allocation.known
-        return np.isin(np.arange(len(self.areas)), () if known is None else known)
-
-    @cached_property
-    def interactions(self) -> Floats:
-        census = self.census.to_numpy()
-        return interactions(census, self.fill_zeros or default_fill(census))
-
-    @cached_property
-    def _support(self) -> Any:
-        """What to multiply a table by, so that SPREE keeps the census's zeros."""
-        if self.structure != "spree" or self.fill_zeros or (self.mixed and self.fill_zeros is None):
-            return 1.0
-        census = self.census.to_numpy()
-        return (census > 0) | ~census.any(axis=1, keepdims=True)
-
-    @cached_property
-    def _estimators(self) -> Estimators:
-        return Estimators(self, frozenset(self._overrides(SPREEModel, *_HOOKS)))
-
-    @cached_property
-    def _label_orders(self) -> tuple[Ints, Ints, Ints]:
-        return tuple(map(label_order, (self.areas, self.areas[self.in_sample], self.categories)))  # type: ignore[return-value]
-
-    def _stream(self, rng: np.random.Generator, sampled: bool = False) -> TableStream:
-        return TableStream(rng, self._label_orders[sampled], self._label_orders[2])
-
-    def _update(self, beta: Floats, variance: float) -> tuple[Floats, bool]:
-        """The updated proportions, and whether they meet the margins."""
-        seed = self._estimators.seeds(beta[None], np.array([variance]), self.endog[None])[0]
-        return self.allocation.rake_checked(self._labelled(seed * self._support))
-
-    def _labelled(self, table: Floats) -> pd.DataFrame:
-        return pd.DataFrame(table, self.areas, self.categories, copy=True)
+        kept = read_keep(keep, len(self.endog))
+        sample = self.sample.take(kept)
+        return self._replace(sample=sample, allocation=self.allocation.with_survey(sample, kept))
 
     def _check_zeros(self) -> None:
         census, fill = self.census.to_numpy(), self.fill_zeros
@@ -400,24 +298,9 @@ class SPREEModel(Model):
             fill = self.fill_zeros or default_fill(census)
             self.notes.append(f"{fill:g} stands in for 0 in {count(zeros, 'census cell')}.")
 
-    def _check_rows(self, counted: bool) -> None:
-        rows = self.allocation.rows
-        if (empty := ~self.census.to_numpy().any(axis=1) & (rows > 0)).any():
-            raise ValueError(
-                f"Areas {few(self.areas[empty])} are empty in the census and not in row_margins. "
-                "Give each a census row to take its structure from, such as its parent area's."
-            )
-        uncertain = ~self.known
-        sampled, population = self.sample_sizes @ uncertain[self.in_sample], rows @ uncertain
-        if counted and sampled > 0.5 * population:
-            raise ValueError(
-                f"The survey table sums to {sampled:,.6g} and the margins to {population:,.6g}. If "
-                "the table is weighted, pass sample_sizes, the number of units sampled in each "
-                "area. If it does count the sample, say so by passing its row sums there, and "
-                "check that the margins count units, not thousands."
-            )
-
-    def _read_fixed(self, beta: Any, sigma2_u: float | None) -> dict[str, Any]:
+    def _read_fixed(
+        self, beta: ArrayLike | pd.DataFrame | None, sigma2_u: float | None
+    ) -> dict[str, Any]:
         fixed: dict[str, Any] = {}
         if sigma2_u is not None:
             fixed["sigma2_u"] = check_positive("sigma2_u", sigma2_u, or_zero=True)

@@ -1,26 +1,23 @@
 """SPREE's side of the shared prediction pipeline."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from saemodels.base.model import Model
+from saemodels.base.model import Model, replaced
 from saemodels.intake.columns import has_column, to_pandas
 from saemodels.intake.compound import expand_labels, is_compound
 from saemodels.prediction.predictor import Draws, Estimands, Predictor
+from saemodels.spree.fitted import SPREEFit
+from saemodels.spree.fitting import SPREECore
 from saemodels.spree.inputs.tables import positions, read_table
-from saemodels.spree.inputs.totals import without_extra_totals
+from saemodels.spree.inputs.total_rows import without_extra_totals
 from saemodels.spree.replicates import SOURCES, TableBootstrap
-from saemodels.tools.arrays import Floats
+from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import ConvergenceWarning, warn
 from saemodels.tools.options import choose
 from saemodels.tools.workers import Run
-
-if TYPE_CHECKING:
-    from saemodels.spree.model import SPREEModel
-    from saemodels.spree.results import SPREEResults
 
 _MARGIN_ERRORS = {
     "none": "exact",
@@ -32,13 +29,13 @@ _MARGIN_ERRORS = {
 }
 
 
-def read_exclude(exclude: Any) -> frozenset[str]:
+def read_exclude(exclude: str | Iterable[str]) -> frozenset[str]:
     """The sources of error that an option lists."""
     listed = [exclude] if isinstance(exclude, str) else exclude or ()
     return frozenset(choose("exclude", source, SOURCES) for source in listed)
 
 
-def _target(model: "SPREEModel", exog: Any) -> tuple["SPREEModel", Any]:
+def _target(model: SPREECore, exog: object) -> tuple[SPREECore, Ints]:
     """The model with another table's data, and where that table's categories stand in its own."""
     if not isinstance(exog, Model):
         exog, area = to_pandas(exog), model.areas.name
@@ -55,22 +52,22 @@ def _target(model: "SPREEModel", exog: Any) -> tuple["SPREEModel", Any]:
             ) from None
         columns = positions(model.categories, table.columns, "exog", "the model's categories")
         census = model._labelled(table.to_numpy()[np.ix_(rows, columns)])
-        target = model._replace(census=census, predicted=None)
+        target = replaced(model, census=census, predicted=None)
         target._check_rows(counted=False)
         return target, np.arange(len(columns))
-    if not hasattr(exog, "allocation"):
+    if not isinstance(exog, SPREECore):
         raise TypeError(f"exog must be a census table or a SPREEModel, not {type(exog).__name__}.")
     data = {name: getattr(exog, name) for name in ("census", "predicted", "sample", "allocation")}
     order = positions(data["census"].columns, model.categories, "the fit", "exog's categories")
     data["census"] = data["census"].set_axis(model.categories[order], axis=1)
-    return model._replace(**data), order
+    return replaced(model, **data), order
 
 
 class SPREEPredictor(Predictor):
     """The updated table, as counts or as within-area proportions."""
 
     def __init__(
-        self, results: "SPREEResults", exog: Any, proportions: bool, exclude: frozenset[str]
+        self, results: SPREEFit, exog: object, proportions: bool, exclude: frozenset[str]
     ) -> None:
         super().__init__()
         self.results, self.proportions, self.exclude = results, proportions, exclude

@@ -1,17 +1,15 @@
 """The bootstrap: populations around the fitted structure, each surveyed and estimated afresh."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from saemodels.base.model import replaced
+from saemodels.spree.fitted import SPREEFit
+from saemodels.spree.fitting import SPREECore
 from saemodels.spree.kernels.raking import ratio, to_shares
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.workers import Run
-
-if TYPE_CHECKING:
-    from saemodels.spree.model import SPREEModel
-    from saemodels.spree.results import SPREEResults
 
 SOURCES = ("census", "margins", "beta", "departures", "population")
 # Each source has its own stream, so that leaving one out changes the others' draws little.
@@ -36,7 +34,7 @@ class World:
     """Draws populations and surveys of one model's areas."""
 
     def __init__(
-        self, model: "SPREEModel", beta: Floats, exclude: frozenset[str], run: Run, key: int = 0
+        self, model: SPREECore, beta: Floats, exclude: frozenset[str], run: Run, key: int = 0
     ) -> None:
         self.model, self.beta, self.exclude, self.run, self.key = model, beta, exclude, run, key
         seed = model._estimators.seeds(beta[None], np.zeros(1), model.endog[None])[0]
@@ -78,8 +76,8 @@ class TableBootstrap:
 
     def __init__(
         self,
-        results: "SPREEResults",
-        target: "SPREEModel",
+        results: SPREEFit,
+        target: SPREECore,
         beta: Floats,
         exclude: frozenset[str],
         run: Run,
@@ -135,7 +133,7 @@ class TableBootstrap:
         betas, converged = self.betas(survey)
         estimators, world = self.results.model._estimators, self.world
         variances: Floats = np.zeros(1)
-        if self.results.model.mixed or "predict_areas" in estimators.hooks:
+        if estimators.uses_variance:
             variances = estimators.variances(survey, betas)
         if world is not self.home:
             truth, survey = world.draw(number, part, self.variances)
@@ -150,9 +148,9 @@ class TableBootstrap:
         return TableReplicates(truth, survey, estimate, rows, int((~(converged & met)).sum()))
 
 
-def simulated_covariance(results: "SPREEResults") -> Floats:
+def simulated_covariance(results: SPREEFit) -> Floats:
     """The covariance of a subclass's beta, for which no formula is known. The seed is fixed."""
-    model = results.model._replace(predicted=None)
+    model = replaced(results.model, predicted=None)
     run = Run(_COVARIANCE_REPS, seed=0)
     world = World(model, results.beta_matrix, frozenset(), run)
     variances = np.full(1, np.nan_to_num(results.sigma2_u))

@@ -1,6 +1,6 @@
 """Direct estimates by area."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,12 +11,15 @@ import pandas as pd
 from saemodels.indicators import SHORTHANDS, Indicators, ShareOfMedian, read_indicators
 from saemodels.intake.columns import describe, is_missing
 from saemodels.intake.compound import label_depth
-from saemodels.prediction.estimates import AreaEstimates, long_table
+from saemodels.intake.kinds import Frame, PerRow
+from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.interval_levels import offer_levels
+from saemodels.prediction.table import long_table
 from saemodels.survey.centring import REMEDY, chance_shift
 from saemodels.survey.description import NO_VARIANCE, Describer, design_effects
 from saemodels.survey.effects import inflated
 from saemodels.survey.intervals import interval_ends
-from saemodels.survey.replicates import read_any_design
+from saemodels.survey.replicates import ReplicateWeights, read_any_design
 from saemodels.survey.sample import (
     VARIABLE,
     DomainSample,
@@ -39,22 +42,22 @@ _ABSENT_TEXT = {"flag": "no rows", "form": "t"}
 
 
 def direct(
-    data: pd.DataFrame,
-    column: Any,
+    data: Frame,
+    column: PerRow | Mapping[Hashable, PerRow],
     *,
-    area: Any = None,
-    weights: Any = None,
-    strata: Any = None,
-    clusters: Any = None,
-    fpc: Any = None,
-    replicates: Any = None,
-    where: Any = None,
+    area: PerRow | None = None,
+    weights: PerRow | None = None,
+    strata: PerRow | None = None,
+    clusters: PerRow | None = None,
+    fpc: PerRow | None = None,
+    replicates: ReplicateWeights | None = None,
+    where: PerRow | None = None,
     indicators: Any = None,
-    poverty_line: Any = None,
+    poverty_line: PerRow | ShareOfMedian | None = None,
     total: bool = False,
-    denominator: Any = None,
+    denominator: PerRow | None = None,
     deff: str | None = None,
-    deff_by: Any = None,
+    deff_by: PerRow | None = None,
     interval: str = "auto",
     alpha: float = 0.05,
     lonely: str = "raise",
@@ -170,8 +173,8 @@ def direct(
     )
     rule = {name: values.ravel() for name, values in _side_by_side(parts, "rule", kept).items()}
     # The ends for a quantile are values of the sample, so a file keeps only those asked for.
-    estimates._offer_levels(
-        partial(interval_ends, table, rule), quick="quantile" not in rule["form"]
+    offer_levels(
+        estimates, partial(interval_ends, table, rule), quick="quantile" not in rule["form"]
     )
     return estimates
 
@@ -181,7 +184,7 @@ class _Part:
     """One indicator or category of one variable, by area."""
 
     variable: Variable
-    name: Any
+    name: Hashable
     sample: DomainSample
     columns: dict[str, Any]
     rule: dict[Any, Any]
@@ -195,12 +198,12 @@ class _Request:
     design: SamplingDesign
     weights: Floats
     inside: Bools
-    area: Any
+    area: PerRow | None
     asked: Indicators
     columns: dict[str, Any]
     total: bool
     deff: str
-    deff_by: Any
+    deff_by: PerRow | None
     interval: str
     alpha: float
     missing: str
@@ -323,7 +326,7 @@ def _side_by_side(parts: list[_Part], field: str, kept: Bools) -> dict[str, Any]
 
 
 def _read_request(
-    indicators: Any, line: Any, total: bool, denominator: Any
+    indicators: Any, line: Any, total: bool, denominator: PerRow | None
 ) -> tuple[Indicators, dict[str, Any]]:
     """The indicators, and the per-row options that they read, by name."""
     if denominator is not None and (total or indicators is not None or line is not None):
@@ -344,7 +347,7 @@ def _read_request(
     return asked, columns | ({"poverty_line": line} if by_row else {})
 
 
-def _groups(survey: SurveyRecords, sample: DomainSample, deff_by: Any) -> Ints:
+def _groups(survey: SurveyRecords, sample: DomainSample, deff_by: PerRow | None) -> Ints:
     """Each area's group, numbered without gaps."""
     codes, area = survey.groups(deff_by, "deff_by")[0][sample.rows], sample.domains.codes
     group = codes[representatives(area)]

@@ -1,6 +1,6 @@
 """The basic indirect estimators: post-stratified synthetic, and sample-size-dependent composite."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from saemodels.base.model import source_notes
 from saemodels.intake.columns import as_frame, describe, empty_rows, numeric
 from saemodels.intake.compound import part_names
+from saemodels.intake.kinds import Frame, PerRow
 from saemodels.intake.labels import (
     is_total,
     locate_labels,
@@ -19,8 +20,9 @@ from saemodels.intake.labels import (
     warn_of_totals,
 )
 from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.interval_levels import offer_normal
 from saemodels.survey.effects import Spread, pooled_variance
-from saemodels.survey.replicates import read_any_design
+from saemodels.survey.replicates import ReplicateWeights, read_any_design
 from saemodels.survey.sample import (
     VARIABLE,
     DomainSample,
@@ -63,7 +65,7 @@ class _Parts:
 
 
 def _read_population(
-    table: Any, survey: SurveyRecords, sample: DomainSample, poststrata: Any
+    table: Any, survey: SurveyRecords, sample: DomainSample, poststrata: PerRow
 ) -> _Population:
     frame = as_frame(table, "population")
     parts = list(part_names(sample.areas))
@@ -157,17 +159,17 @@ def _bias_square(squares: Floats, noise: Floats) -> float:
 
 
 def _estimate(
-    data: Any,
-    column: Any,
-    area: Any,
-    poststrata: Any,
+    data: Frame,
+    column: PerRow | Mapping[Hashable, PerRow],
+    area: PerRow | None,
+    poststrata: PerRow,
     table: Any,
     design_options: tuple[Any, ...],
     delta: float | None,
     method: str,
     alpha: float,
     missing: str,
-    where: Any,
+    where: PerRow | None,
     total: bool,
 ) -> AreaEstimates:
     alpha, method = check_alpha(alpha), choose("method", method, ("ratio", "count"))
@@ -223,23 +225,23 @@ def _estimate(
         pd.DataFrame(columns, population.areas), notes=notes, settings=settings
     )
     unit = sizes if total else np.ones(len(sizes))
-    estimates._offer_normal(np.array([bound * unit for bound in bounds]))
+    offer_normal(estimates, np.array([bound * unit for bound in bounds]))
     return estimates
 
 
 def synthetic(
-    data: pd.DataFrame,
-    column: Any,
+    data: Frame,
+    column: PerRow | Mapping[Hashable, PerRow],
     *,
-    area: Any,
-    poststrata: Any,
+    area: PerRow | None,
+    poststrata: PerRow,
     population: pd.DataFrame,
-    weights: Any = None,
-    strata: Any = None,
-    clusters: Any = None,
-    fpc: Any = None,
-    replicates: Any = None,
-    where: Any = None,
+    weights: PerRow | None = None,
+    strata: PerRow | None = None,
+    clusters: PerRow | None = None,
+    fpc: PerRow | None = None,
+    replicates: ReplicateWeights | None = None,
+    where: PerRow | None = None,
     total: bool = False,
     method: str = "ratio",
     alpha: float = 0.05,
@@ -290,18 +292,18 @@ def synthetic(
 
 
 def composite(
-    data: pd.DataFrame,
-    column: Any,
+    data: Frame,
+    column: PerRow | Mapping[Hashable, PerRow],
     *,
-    area: Any,
-    poststrata: Any,
+    area: PerRow | None,
+    poststrata: PerRow,
     population: pd.DataFrame,
-    weights: Any = None,
-    strata: Any = None,
-    clusters: Any = None,
-    fpc: Any = None,
-    replicates: Any = None,
-    where: Any = None,
+    weights: PerRow | None = None,
+    strata: PerRow | None = None,
+    clusters: PerRow | None = None,
+    fpc: PerRow | None = None,
+    replicates: ReplicateWeights | None = None,
+    where: PerRow | None = None,
     total: bool = False,
     delta: float = 1,
     method: str = "ratio",

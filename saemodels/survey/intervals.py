@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from saemodels.indicators import Quantile, QuantileRatio
-from saemodels.prediction.levels import USUAL_ALPHAS
+from saemodels.prediction.interval_levels import USUAL_ALPHAS
 from saemodels.survey.statistics import (
     Statistic,
     is_custom,

@@ -1,12 +1,14 @@
 """Replicate weights: those that come with a survey, and new ones made from its design."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.intake.columns import as_frame, describe
+from saemodels.intake.kinds import Frame, PerRow
 from saemodels.survey.centring import parent_weights
 from saemodels.survey.sample import SurveyRecords, read_design
 from saemodels.survey.variance import ReplicateFactors, SamplingDesign, Stage
@@ -48,18 +50,18 @@ class ReplicateWeights:
 
     def __init__(
         self,
-        columns: Any,
+        columns: Sequence[str] | Frame | ArrayLike,
         *,
         method: str | None = None,
         rho: float | None = None,
-        scale: Any = None,
-        strata: Any = None,
-        weights: Any = None,
+        scale: ArrayLike | None = None,
+        strata: Sequence[str] | Sequence[int] | pd.Series | None = None,
+        weights: PerRow | None = None,
         multipliers: bool = False,
     ) -> None:
-        if isinstance(columns, Mapping) or hasattr(columns, "schema"):
-            columns = as_frame(columns, "columns")
-        if np.ndim(columns) not in (1, 2) or (reps := np.shape(columns)[-1]) < 2:
+        framed = isinstance(columns, Mapping) or hasattr(columns, "schema")
+        table: Any = as_frame(columns, "columns") if framed else columns
+        if np.ndim(table) not in (1, 2) or (reps := np.shape(table)[-1]) < 2:
             raise ValueError("columns must list the columns of at least two replicates.")
         if (method is None) == (scale is None):
             raise ValueError(
@@ -85,7 +87,7 @@ class ReplicateWeights:
         valid = (np.isfinite(scale) & (scale >= 0)).all() and scale.any()
         if scale.shape not in ((), (reps,)) or not valid:
             raise ValueError(f"scale must be one number above 0, or {reps} of them, none negative.")
-        self.columns, self.scale = columns, np.broadcast_to(scale, reps).copy()
+        self.columns, self.scale = table, np.broadcast_to(scale, reps).copy()
         if method == "jkn" and strata is None:
             self.scale[:] = np.nan
         self._method, self._weights, self._multipliers = method, weights, multipliers
@@ -181,10 +183,10 @@ def _jkn_scale(factors: Floats, stratum: Ints) -> Floats:
 
 def read_any_design(
     survey: SurveyRecords,
-    weights: Any,
-    strata: Any,
-    clusters: Any,
-    fpc: Any,
+    weights: PerRow | None,
+    strata: PerRow | None,
+    clusters: PerRow | None,
+    fpc: PerRow | None,
     lonely: str,
     replicates: Any,
 ) -> tuple[SamplingDesign, Floats]:
@@ -210,9 +212,9 @@ def read_any_design(
 def replicate_weights(
     data: pd.DataFrame,
     *,
-    weights: Any = None,
-    strata: Any = None,
-    clusters: Any = None,
+    weights: PerRow | None = None,
+    strata: PerRow | None = None,
+    clusters: PerRow | None = None,
     method: str = "bootstrap",
     reps: int | None = None,
     rng: Seed = None,

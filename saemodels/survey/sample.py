@@ -10,6 +10,7 @@ import pandas as pd
 
 from saemodels.base.model import source_notes
 from saemodels.intake.columns import as_frame, describe, empty_rows, has_column, numeric, per_row
+from saemodels.intake.kinds import Frame, PerRow
 from saemodels.intake.labels import factorize_labels, sorted_labels
 from saemodels.intake.missing_codes import warn_of_missing_codes
 from saemodels.intake.where import evaluate_column, read_where
@@ -25,7 +26,7 @@ VARIABLE = "the variable"
 class SurveyRecords:
     """The rows of a survey, less the wholly empty ones, from which per-row options are read."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Frame) -> None:
         self.frame = as_frame(data, "The data")
         self.filled = ~empty_rows(self.frame)
         if not self.filled.any():
@@ -54,7 +55,7 @@ class SurveyRecords:
         numbers[rows] = numeric(values[rows], what)
         return numbers
 
-    def subpopulation(self, where: Any, weights: Floats) -> Bools:
+    def subpopulation(self, where: PerRow | None, weights: Floats) -> Bools:
         """The rows that have a weight and that ``where`` picks."""
         counted = self.filled.copy()
         counted[self.filled] = weights > 0
@@ -136,7 +137,12 @@ def representatives(codes: Ints) -> Ints:
 
 
 def read_design(
-    survey: SurveyRecords, weights: Any, strata: Any, clusters: Any, fpc: Any, lonely: str
+    survey: SurveyRecords,
+    weights: PerRow | None,
+    strata: PerRow | None,
+    clusters: PerRow | None,
+    fpc: PerRow | None,
+    lonely: str,
 ) -> tuple[SamplingDesign, Floats]:
     """The stages of the design, and the weights: those given, or else those that fpc implies."""
     lonely = choose("lonely", lonely, ("raise", "center", "certainty"))
@@ -246,7 +252,7 @@ def read_sample(
     survey: SurveyRecords,
     design: SamplingDesign,
     weights: Floats,
-    area: Any,
+    area: PerRow | None,
     columns: Mapping[str, Any],
     missing: str,
     inside: Bools,
@@ -295,7 +301,7 @@ def without_gaps(
     return rows
 
 
-def where_setting(where: Any) -> dict[str, str]:
+def where_setting(where: PerRow | None) -> dict[str, str]:
     """How the settings record a subpopulation, without its rows."""
     if where is None:
         return {}

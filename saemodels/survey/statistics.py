@@ -1,8 +1,7 @@
 """The estimates of all areas, with their scores and design variances."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -22,7 +21,7 @@ class Statistic:
     are NaN for a function of the user's, which only replicates can give a variance.
     """
 
-    name: Any
+    name: Hashable
     estimate: Floats
     variance: Floats
     scores: Floats
@@ -31,7 +30,7 @@ class Statistic:
 
 
 def mean_of(
-    name: Any, values: Floats, domains: Domains, indicator: Indicator | None = None
+    name: Hashable, values: Floats, domains: Domains, indicator: Indicator | None = None
 ) -> Statistic:
     """The weighted mean."""
     mean = domains.mean(values)

@@ -1,14 +1,15 @@
 """From direct estimates to the table that an area-level model takes."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from saemodels.intake.columns import as_frame, column, empty_rows, is_missing, numeric, per_row
-from saemodels.intake.compound import part_names
+from saemodels.intake.compound import leading_labels, part_names
 from saemodels.intake.formulas import names as formulas
 from saemodels.intake.formulas.design import check_rank
+from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.intake.labels import match_labels, unique_labels
 from saemodels.intake.rows import RowRules, read_formula
 from saemodels.numerics.newton import maximize
@@ -21,7 +22,11 @@ _CARRIED = ("n", "clusters", "df", "deff", "effective_n", "flag")
 
 
 def area_table(
-    estimates: AreaEstimates, areas: Any, *, area: Any = None, indicator: Any = None
+    estimates: AreaEstimates,
+    areas: Frame,
+    *,
+    area: PerRow | None = None,
+    indicator: Hashable = None,
 ) -> pd.DataFrame:
     """Add direct estimates to a table of areas, ready for `FayHerriot`.
 
@@ -51,8 +56,10 @@ def area_table(
     if not isinstance(estimates, AreaEstimates) or "inflation" not in estimates.summary_frame():
         raise TypeError("estimates must be what saemodels.survey.direct returned.")
     found = estimates.summary_frame()
-    found.index = estimates._areas
-    if (indicators := estimates._indicators) is not None:
+    index = found.index
+    found.index = leading_labels(index, estimates.area_levels)
+    if index.nlevels > estimates.area_levels:
+        indicators = index.get_level_values(-1)
         names = list(indicators.unique())
         only = names[0] if indicator is None and len(names) == 1 else indicator
         if only not in names:
@@ -121,7 +128,7 @@ def _enumerated(frame: pd.DataFrame) -> Bools:
 
 
 def smooth_variances(
-    formula: str, data: pd.DataFrame, *, weights: Any = None, eval_env: Any = 0
+    formula: str, data: pd.DataFrame, *, weights: PerRow | None = None, eval_env: Namespace = 0
 ) -> pd.Series:
     """Smooth sampling variances with a generalised variance function.
 

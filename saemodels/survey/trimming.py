@@ -1,6 +1,6 @@
 """Trimming of extreme weights within groups, keeping each group's total."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.intake.columns import describe, numeric
+from saemodels.intake.kinds import PerRow
 from saemodels.intake.labels import locate_labels, plain_index, unique_labels
 from saemodels.survey.sample import VARIABLE, SurveyRecords, read_design
 from saemodels.survey.variance import Domains, ratio, sums
@@ -138,15 +139,15 @@ def _bound(option: Any, name: str, labels: pd.Index, default: float) -> Floats:
 
 def trim_weights(
     data: pd.DataFrame,
-    weights: Any,
+    weights: PerRow | None,
     *,
-    by: Any = None,
-    upper: Any = "mse",
-    lower: Any = None,
-    column: Any = None,
-    strata: Any = None,
-    clusters: Any = None,
-    fpc: Any = None,
+    by: PerRow | None = None,
+    upper: str | float | pd.Series | None = "mse",
+    lower: str | float | pd.Series | None = None,
+    column: PerRow | Mapping[Hashable, PerRow] | None = None,
+    strata: PerRow | None = None,
+    clusters: PerRow | None = None,
+    fpc: PerRow | None = None,
     lonely: str = "raise",
     method: str = "proportional",
     strict: bool = True,

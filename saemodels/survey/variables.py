@@ -3,12 +3,13 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from saemodels.intake.columns import MISSING_MARKS, describe, has_column, to_pandas
+from saemodels.intake.kinds import PerRow
 from saemodels.intake.labels import factorize_labels, label_order, tidy
 from saemodels.survey.sample import VARIABLE, SurveyRecords
 from saemodels.tools.arrays import Bools
@@ -29,14 +30,17 @@ class Variable:
 
 
 def read_variables(
-    survey: SurveyRecords, column: Any, rows: Bools, categorical: bool | None
+    survey: SurveyRecords,
+    column: PerRow | Mapping[Hashable, PerRow],
+    rows: Bools,
+    categorical: bool | None,
 ) -> tuple[list[Variable], bool]:
     """The variables, and whether they came as a collection.
 
     With ``categorical=None``, each variable's values in ``rows`` decide.
     """
     if isinstance(table := to_pandas(column), pd.DataFrame):
-        column = [column[name] for name in table.columns]
+        column = [cast(pd.DataFrame, column)[name] for name in table.columns]
     if isinstance(column, pd.Index) and all(has_column(survey.frame, name) for name in column):
         column = list(column)
     if isinstance(column, Mapping):

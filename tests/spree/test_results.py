@@ -256,3 +256,17 @@ def test_small_study_of_the_mspe():
     found = study.mixed_gain(base, 0.25, 20, 20, rng)
     assert max(list(found.values())[:4]) < 0.9
     assert 0.7 < found["MSE ratio"] < 1.5
+
+
+@pytest.mark.parametrize("margins", [True, False])
+def test_leaving_areas_out_is_a_survey_without_them(margins):
+    data = example(30, 4)
+    given = {"row_margins": data.rows, "col_margins": data.columns if margins else None}
+    model = SPREEModel(data.census, data.survey, **given)
+    keep = np.arange(len(model.endog)) % 3 > 0
+    fewer = data.survey.loc[model.areas[model.in_sample][keep]]
+    ours, theirs = (
+        one.fit().get_prediction(reps=20, rng=1).summary_frame()
+        for one in (model.with_rows(keep), SPREEModel(data.census, fewer, **given))
+    )
+    assert_frame_equal(ours, theirs)

@@ -81,7 +81,7 @@ def test_frames_of_other_libraries(library):
 
 def test_a_census_is_read_from_a_file_in_pieces(tmp_path, monkeypatch):
     pytest.importorskip("pyarrow")
-    monkeypatch.setattr("saemodels.spree.census._PIECE_ROWS", 20_000)
+    monkeypatch.setattr("saemodels.spree.inputs.census_table._PIECE_ROWS", 20_000)
     wide, long, units = (tmp_path / f"{name}.parquet" for name in ("wide", "long", "units"))
     CENSUS.reset_index().to_parquet(wide)
     LONG.to_parquet(long)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.intake.subtotals import find_subtotals
-from saemodels.spree.inputs.totals import CERTAIN
+from saemodels.spree.inputs.total_rows import CERTAIN
 
 
 def random_table(rng, areas):

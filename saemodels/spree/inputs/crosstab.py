@@ -18,8 +18,8 @@ from saemodels.intake.columns import (
 )
 from saemodels.intake.formulas.names import parse
 from saemodels.intake.labels import sorted_labels
-from saemodels.spree.census import in_pieces, is_stored
-from saemodels.spree.inputs.totals import refuse_grand_totals, without_subtotals
+from saemodels.spree.inputs.census_table import in_pieces, is_stored
+from saemodels.spree.inputs.total_rows import refuse_grand_totals, without_subtotals
 from saemodels.survey import direct
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few, silenced

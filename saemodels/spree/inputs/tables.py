@@ -1,10 +1,11 @@
 """Reading two-way tables and their margins, and joining them by label."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.intake.columns import (
     column,
@@ -18,11 +19,19 @@ from saemodels.intake.columns import (
     to_pandas,
 )
 from saemodels.intake.compound import expand_labels, is_compound
+from saemodels.intake.kinds import Frame, PerArea
 from saemodels.intake.labels import locate_labels, plain_index, sorted_labels, unique_labels
-from saemodels.intake.subtotals import may_hold_sums
-from saemodels.spree.inputs.totals import refuse_grand_totals, without_extra_totals
+from saemodels.spree.inputs.total_rows import (
+    may_hold_sums,
+    refuse_grand_totals,
+    without_extra_totals,
+)
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few
+
+TwoWay: TypeAlias = Frame | ArrayLike
+#: A Series or mapping by label, a frame of labels and values, or values in the labels' order.
+ByLabel: TypeAlias = PerArea | Frame
 
 
 def read_table(table: Any, what: str, area: Any = None, gaps: bool = False) -> pd.DataFrame:

@@ -1,9 +1,9 @@
 """Iterative proportional fitting, for a block of tables at once."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from saemodels.tools.arrays import Bools, Floats, Ints
 
@@ -29,9 +29,9 @@ def row_sums(tables: Floats) -> Floats:
     return tables @ np.ones(tables.shape[-1])
 
 
-def ratio(top: Any, bottom: Any) -> Floats:
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Floats:
     """Divide, with 0 where the divisor is 0."""
-    return top / np.where(bottom == 0, np.inf, bottom)
+    return np.divide(top, np.where(bottom == 0, np.inf, bottom))
 
 
 def to_shares(tables: Floats) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.intake.labels import match_labels
-from saemodels.intake.subtotals import find_subtotals, rounding_unit
+from saemodels.intake.subtotals import adjacent_runs, find_subtotals, rounding_unit
 from saemodels.intake.totals import is_total
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import DataWarning, few, warn
@@ -21,6 +21,23 @@ def refuse_grand_totals(values: Floats, labels: pd.Index, subject: str) -> None:
     for position in np.flatnonzero((np.abs(2 * sums - sums.sum()) <= 1e-3 * sums) & (sums > 0)):
         if is_total(labels[position]):
             raise ValueError(f"{subject} of totals, {few(labels[[position]])}. Drop it.")
+
+
+def may_hold_sums(values: Floats) -> bool:
+    """A quick screen: whether any row is within a thousandth of the sum of those next to it."""
+    totals = values @ np.ones(values.shape[1])
+    rows, starts, stops = adjacent_runs(totals)
+    # A few projections rule nearly all runs out, at less cost than comparing every cell.
+    for line in (totals, values @ np.cos(np.arange(values.shape[1])), values[:, 0]):
+        if not len(rows):
+            return False
+        sums = np.concatenate([[0], line.cumsum()])
+        close = np.abs(sums[stops] - sums[starts] - line[rows]) <= 1e-3 * totals[rows]
+        rows, starts, stops = rows[close], starts[close], stops[close]
+    return any(
+        np.abs(values[start:stop].sum(axis=0) - values[row]).sum() <= 1e-3 * totals[row]
+        for row, start, stop in zip(rows, starts, stops, strict=True)
+    )
 
 
 def without_subtotals(

@@ -2,16 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.intake.columns import to_pandas
 from saemodels.intake.compound import expand_labels
 from saemodels.intake.labels import unique_labels
-from saemodels.spree.inputs.tables import amounts, plain_cells, read_groups, read_table
-from saemodels.spree.inputs.totals import without_subtotals
+from saemodels.spree.inputs.tables import (
+    ByLabel,
+    TwoWay,
+    amounts,
+    plain_cells,
+    read_groups,
+    read_table,
+)
+from saemodels.spree.inputs.total_rows import without_subtotals
 from saemodels.spree.kernels.raking import Balance, balance, bottleneck, ratio
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import ConvergenceWarning, few, warn
@@ -59,10 +66,10 @@ class Decomposition:
 
 
 def rake(
-    table: Any,
+    table: TwoWay,
     *,
-    row_margins: Any,
-    col_margins: Any,
+    row_margins: ByLabel,
+    col_margins: ByLabel,
     scale_margins: str | None = None,
     tol: float = 1e-10,
     maxiter: int = 1000,
@@ -173,7 +180,7 @@ def checked_balance(
     return raked
 
 
-def decompose(table: Any, *, fill_zeros: float | None = None) -> Decomposition:
+def decompose(table: TwoWay, *, fill_zeros: float | None = None) -> Decomposition:
     """Split the logarithm of a table into the centred terms of the saturated log-linear model.
 
     Parameters
@@ -201,7 +208,9 @@ def decompose(table: Any, *, fill_zeros: float | None = None) -> Decomposition:
     return Decomposition(overall, rows, columns, logs.sub(rows, axis=0) - columns - overall)
 
 
-def allocate(totals: Any, *, size: Any, by: Any = None) -> pd.Series:
+def allocate(
+    totals: pd.Series | ArrayLike, *, size: ByLabel, by: ByLabel | None = None
+) -> pd.Series:
     """Share out the current totals of regions among their areas, to make row margins.
 
     Parameters

@@ -10,13 +10,19 @@ import pandas as pd
 
 from saemodels.intake.columns import to_pandas
 from saemodels.intake.labels import locate_labels, match_labels, plain_index, value_label_hint
-from saemodels.spree.inputs.tables import amounts, labelled_column, positions, table_by_label
-from saemodels.spree.inputs.totals import without_extra_totals, without_subtotals
+from saemodels.spree.inputs.tables import (
+    ByLabel,
+    amounts,
+    labelled_column,
+    positions,
+    table_by_label,
+)
+from saemodels.spree.inputs.total_rows import without_extra_totals, without_subtotals
 from saemodels.spree.kernels.raking import to_shares
 from saemodels.spree.kernels.sampling import Covariances, DesignEffects, Sampling
 from saemodels.spree.kernels.structure import centred
 from saemodels.storage.records import saveable
-from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import check_positive
 
@@ -36,6 +42,10 @@ class SurveyTable:
         table = np.empty((0, width))
         return cls(np.empty(0, dtype=np.intp), table, DesignEffects(np.empty(0), table))
 
+    def take(self, keep: Bools) -> "SurveyTable":
+        parts = (values[keep] for values in dataclasses.astuple(self.sampling))
+        return SurveyTable(self.sampled[keep], self.shares[keep], type(self.sampling)(*parts))
+
     def weighting(self, method: str) -> Sampling:
         """What a method weights by. Maximum likelihood takes the sample for a simple random one."""
         if method == "iwls":
@@ -46,9 +56,9 @@ class SurveyTable:
 def read_survey(
     table: pd.DataFrame,
     census: pd.DataFrame,
-    sample_sizes: Any,
-    design_effects: Any,
-    sampling_cov: Any,
+    sample_sizes: ByLabel | None,
+    design_effects: ByLabel | None,
+    sampling_cov: ByLabel | None,
     notes: list[str],
 ) -> SurveyTable:
     """Join the survey table to the census, and say in ``notes`` what was assumed."""
@@ -115,7 +125,7 @@ def read_survey(
     return dataclasses.replace(survey, totals=totals) if weighted else survey
 
 
-def _sizes(values: Floats, areas: pd.Index, sample_sizes: Any) -> Floats:
+def _sizes(values: Floats, areas: pd.Index, sample_sizes: ByLabel | None) -> Floats:
     if sample_sizes is None:
         fractional = (np.abs(values - np.round(values)) > 1e-8).any(axis=1) | (
             values.max(axis=1) < 0.5

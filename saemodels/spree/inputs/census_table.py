@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.base.results import Results
+from saemodels.base.results import Results, predictor_of
 from saemodels.census.sources import read_source
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.predictor import Predictor
 from saemodels.spree.inputs.tables import read_table
-from saemodels.spree.inputs.totals import without_subtotals
+from saemodels.spree.inputs.total_rows import without_subtotals
 from saemodels.spree.kernels.structure import centred
 from saemodels.storage.records import Saveable, saveable
 from saemodels.tools.arrays import Floats
@@ -47,7 +47,7 @@ class PredictedCensus(Saveable):
                 "The EBP behind this table needs the census records, which are never saved. "
                 'Build the model again, or pass exclude="census" for an MSPE without its error.'
             )
-        return self.results._predictor(None, **self.options)
+        return predictor_of(self.results, **self.options)
 
     def table(self) -> pd.DataFrame:
         predictor = self.predictor()

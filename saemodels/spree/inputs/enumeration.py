@@ -2,21 +2,21 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saemodels.intake.columns import numeric, to_pandas
 from saemodels.intake.labels import locate_labels, match_labels, unique_labels
-from saemodels.spree.inputs.survey import SurveyTable
+from saemodels.spree.inputs.survey_table import SurveyTable
+from saemodels.spree.inputs.tables import ByLabel
 from saemodels.spree.kernels.sampling import DesignEffects
 from saemodels.spree.margins import Allocation
 from saemodels.tools.arrays import Ints
 from saemodels.tools.messages import DataWarning, few, warn
 
 
-def read_enumerated(enumerated: Any, areas: pd.Index, survey: SurveyTable) -> Ints:
+def read_enumerated(enumerated: ByLabel | None, areas: pd.Index, survey: SurveyTable) -> Ints:
     """The positions of the areas that a list names, or that a Series by area marks True."""
     if enumerated is None:
         return np.empty(0, dtype=np.intp)

@@ -1,13 +1,17 @@
 """What files for other readers leave out, because it tells of one survey record."""
 
 import copy
-from typing import Any
+from collections.abc import Hashable
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from saemodels.prediction.table import EstimateTable
 from saemodels.tools.arrays import Bools
 from saemodels.tools.messages import count
+
+Estimates = TypeVar("Estimates", bound=EstimateTable)
 
 # With the mean of two values, their spread gives both away.
 _SPREAD = {"direct_se", "direct_cv", "band_lower", "band_upper"}
@@ -17,7 +21,7 @@ _VALUE = _SPREAD | {"direct", "synthetic", "shrinkage"}
 _DESIGN = {"n", "clusters", "df", "in_sample", "flag"}
 
 
-def without_records(estimates: Any) -> tuple[Any, str | None]:
+def without_records(estimates: Estimates) -> tuple[Estimates, str | None]:
     """The estimates less the direct values of one or two respondents, and a note if any went."""
     columns = estimates._columns
     respondents = columns.get("n") if estimates.respondents is None else estimates.respondents
@@ -54,13 +58,8 @@ def without_records(estimates: Any) -> tuple[Any, str | None]:
     return safe, note
 
 
-def _rows_of(table: pd.DataFrame, areas: set[Any], depth: int) -> Bools:
+def _rows_of(table: pd.DataFrame, areas: set[Hashable], depth: int) -> Bools:
     labels = table.index.tolist()
     if table.index.nlevels > 1:
         labels = [label[:depth] if depth > 1 else label[0] for label in labels]
     return np.array([label in areas for label in labels], dtype=bool)
-
-
-def rows_are_records(results: Any) -> bool:
-    """Whether a fit's residuals are those of survey records, not of areas."""
-    return bool(getattr(results, "_rows_are_records", True))

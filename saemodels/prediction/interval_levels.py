@@ -29,19 +29,6 @@ class IntervalLevels:
     _ends: Ends | None = None
     _ends_are_quick = False
 
-    def _offer_levels(self, ends: Ends, *, quick: bool = True) -> None:
-        """Say how to get the interval at any alpha. Saving keeps the usual levels if ``quick``."""
-        self._ends, self._ends_are_quick = ends, quick
-
-    def _offer_normal(self, bounds: Floats) -> bool:
-        """Use the closed form within these bounds, if it gives the interval that we hold."""
-        alpha, own = self.settings["alpha"], self._own_ends()
-        slack = 1e-10 * np.sqrt(self._columns["mspe"]) + 1e-14 * np.abs(own)
-        normal = self._normal_ends(alpha, bounds)
-        same = (np.abs(normal - own) <= slack) | (np.isnan(normal) & np.isnan(own))
-        self.normal_bounds = bounds if same.all() else None
-        return self.normal_bounds is not None
-
     def _own_ends(self) -> Floats:
         return np.array([self._columns["lower"], self._columns["upper"]], dtype=float)
 
@@ -87,3 +74,18 @@ class IntervalLevels:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"other_intervals": {}} | state)
+
+
+def offer_levels(estimates: IntervalLevels, ends: Ends, *, quick: bool = True) -> None:
+    """Say how to get the interval at any alpha. Saving keeps the usual levels if ``quick``."""
+    estimates._ends, estimates._ends_are_quick = ends, quick
+
+
+def offer_normal(estimates: IntervalLevels, bounds: Floats) -> bool:
+    """Use the closed form within these bounds, if it gives the interval that they hold."""
+    alpha, own = estimates.settings["alpha"], estimates._own_ends()
+    slack = 1e-10 * np.sqrt(estimates._columns["mspe"]) + 1e-14 * np.abs(own)
+    normal = estimates._normal_ends(alpha, bounds)
+    same = (np.abs(normal - own) <= slack) | (np.isnan(normal) & np.isnan(own))
+    estimates.normal_bounds = bounds if same.all() else None
+    return estimates.normal_bounds is not None
