@@ -98,14 +98,15 @@ def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: R
     raw = {name: column(frame, name, "the data") for name in [*left.columns, *right.columns]}
     gaps = {name: is_missing(values) for name, values in raw.items()}
     needed = right.columns if rules.response_optional else raw
-    keep, lacking = _usable({name: gaps[name] for name in needed}, frame, options, rules)
-    left_out = _left_out(lacking, frame, options)
+    keep, left_out = _usable({name: gaps[name] for name in needed}, frame, options, rules)
     if not keep.all():
         frame = frame[keep]
         raw = {name: values[keep] for name, values in raw.items()}
         options = {name: values[keep] for name, values in options.items()}
     labels = _row_labels(frame, options, rules)
-    design, exog = FormulaDesign.learn(terms.rhs_termlist, frame, right, labels)
+    design, exog = FormulaDesign.learn(
+        terms.rhs_termlist, frame, right, labels, rules.named_by == "area"
+    )
     response = terms.lhs_termlist[0].factors[0].code
     observed = np.ones(len(frame), dtype=bool)
     for name in left.columns:
@@ -136,18 +137,12 @@ def _code_notes(values: Floats, name: str) -> list[str]:
     return [] if message is None else [message]
 
 
-def _left_out(
-    lacking: Bools, frame: pd.DataFrame, options: dict[str, pd.Series]
-) -> tuple[pd.Index, pd.DataFrame, dict[str, pd.Series]]:
-    rows = np.flatnonzero(lacking)
-    return frame.index[rows], frame.iloc[rows], {k: v.iloc[rows] for k, v in options.items()}
-
-
 def redesign(design: Design, formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
     """The design and matrix of another formula's right side, on rows that were read before."""
     terms = formulas.parse(formula).rhs_termlist
     references = formulas.resolve(terms, frame, getattr(design, "objects", {}))
-    return FormulaDesign.learn(terms, frame, references, frame.index)
+    of_areas = bool(getattr(design, "areas", 0))
+    return FormulaDesign.learn(terms, frame, references, frame.index, of_areas)
 
 
 def _response(
@@ -192,8 +187,7 @@ def read_arrays(endog: Any, exog: Any, rules: RowRules) -> Rows:
     gaps = dict(zip(frame.columns, np.isnan(matrix).T, strict=True))
     if not rules.response_optional:
         gaps[name] = np.isnan(values)
-    keep, lacking = _usable(gaps, frame, options, rules, ~np.isnan(values))
-    left_out = _left_out(lacking, frame, options)
+    keep, left_out = _usable(gaps, frame, options, rules, ~np.isnan(values))
     if not keep.all():
         frame, values, matrix = frame[keep], values[keep], matrix[keep]
         options = {key: option[keep] for key, option in options.items()}
@@ -250,8 +244,8 @@ def _usable(
     options: dict[str, pd.Series],
     rules: RowRules,
     filled: Bools | None = None,
-) -> tuple[Bools, Bools]:
-    """Which rows to keep, and which are dropped for a missing value."""
+) -> tuple[Bools, tuple[pd.Index, pd.DataFrame, dict[str, pd.Series]]]:
+    """Which rows to keep; and the index, rows and options of those that lack a value."""
     drop = choose("missing", rules.missing, ("raise", "drop")) == "drop"
     gaps = {f"column {name!r}": gap for name, gap in gaps.items()}
     for name in rules.required:
@@ -285,4 +279,5 @@ def _usable(
             "model.dropped lists them.",
             DataWarning,
         )
-    return keep, lacking
+    at = np.flatnonzero(lacking)
+    return keep, (frame.index[at], frame.iloc[at], {k: v.iloc[at] for k, v in options.items()})

@@ -83,8 +83,6 @@ class Writer:
         declared = {name for base in cls.__mro__ for name in vars(base).get("data_attributes", ())}
         for name, value in state.items():
             kind = listed.get(name)
-            if kind is Kind.NEVER:
-                continue
             if kind is Kind.CENSUS or (
                 self.remove_data and (kind is Kind.RECORDS or name in declared)
             ):

@@ -16,6 +16,7 @@ from saemodels.storage.codec import Reader, Writer
 
 FORMAT_VERSION = 2
 _MANIFEST = "saemodels.json"
+_BROKEN_ARCHIVE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
 
 @contextlib.contextmanager
@@ -79,7 +80,7 @@ def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = 
                 members = {name: archive.read(name) for name in archive.namelist()}
             manifest = json.loads(members[_MANIFEST])
             newer = manifest["format"] > FORMAT_VERSION
-        except _UNREADABLE as error:
+        except (*_BROKEN_ARCHIVE, KeyError, TypeError, ValueError) as error:
             raise ValueError(_damaged(path)) from error
     if newer:
         raise ValueError(
@@ -92,18 +93,6 @@ def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = 
         return reader.read(manifest["content"])
     except (KeyError, IndexError, TypeError) as error:
         raise ValueError(_damaged(path)) from error
-
-
-_UNREADABLE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
 
 
 def _damaged(path: object) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 State = dict[str, Any]
 
 #: Attributes that older files lack, with the value that they have there.
-ADDED: dict[str, State] = {}
+ADDED: dict[str, State] = {"design.formula": {"areas": 0}}
 
 #: Any other change: the record name, the last format that needs it, and a function that edits the
 #: attributes in place. Changes run in this order, also on the records of subclasses.

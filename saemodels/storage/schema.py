@@ -17,7 +17,6 @@ class Kind(enum.Enum):
     ROWS = "Labels or a sparse matrix of survey rows. Empty with remove_data."
     CENSUS = "Census records, or a way to them. Always None."
     HOOKS = "A dict that a subclass's hooks may fill. Each item is screened for records."
-    NEVER = "Not written."
 
 
 def _entry(figures: str = "", **others: str) -> dict[str, Kind]:
@@ -39,7 +38,8 @@ SCHEMA: dict[str, dict[str, Kind]] = {
     "design.factor": _entry("name code transforms levels reads private"),
     "design.reading": _entry("kind values ordered shared"),
     "design.formula": _entry(
-        "column_names variables objects level_columns levels flags factors terms row_dependent"
+        "column_names variables objects level_columns levels flags factors terms row_dependent "
+        "areas"
     ),
     "design.term": _entry("name factors start stop blocks"),
     # Transforms

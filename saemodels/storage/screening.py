@@ -18,7 +18,7 @@ from saemodels.storage.records import NAMES, Saveable
 MOST_CONSTANTS = 100
 _LONGEST_TEXT = 5_000
 #: An area-level model may hold a table of its areas over the years, or of their neighbours.
-_MOST_ROWS_PER_AREA = 20
+MOST_ROWS_PER_AREA = 20
 _ARRAYS = np.ndarray | pd.Series | pd.Index | pd.DataFrame | pd.api.extensions.ExtensionArray
 _CODE = type | types.FunctionType
 
@@ -220,7 +220,7 @@ class Screen:
             )
         if numbers:
             return self.remove_data and self.from_records
-        by_area = max(shape) <= _MOST_ROWS_PER_AREA * max(self.area_counts, default=0)
+        by_area = max(shape) <= MOST_ROWS_PER_AREA * max(self.area_counts, default=0)
         return self.remove_data or self.from_records or not by_area
 
     @functools.cached_property

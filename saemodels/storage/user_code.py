@@ -16,8 +16,6 @@ from saemodels.storage.portable import extended_float
 from saemodels.storage.screening import MOST_CONSTANTS, holds_records
 from saemodels.tools.messages import warn
 
-__all__ = ["CarriesCode", "Unavailable", "cloudpickle", "holds_records", "withheld"]
-
 PYTHON = "{}.{}".format(*sys.version_info)
 _PLAIN = (type(None), bool, int, float, str, bytes, tuple, list, dict, set, frozenset)
 _LIBRARIES = ("numpy", "pandas", "scipy", "statsmodels", "patsy")

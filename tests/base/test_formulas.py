@@ -322,11 +322,31 @@ def test_a_saved_design_holds_no_record(term, tmp_path):
 
 
 def test_withheld_knots_are_announced(tmp_path):
-    areas = make_areas()
+    survey = make_areas(60).assign(area=np.arange(60) % 6)
+    survey["y"] += 3 * survey.area
+    results = sae.NestedErrorEBP("y ~ bs(x1, df=4)", survey, area="area").fit()
     with pytest.warns(sae.SAEWarning, match="knots="):
-        model_of(areas, "y ~ bs(x1, df=4)").fit().save(tmp_path / "fit", remove_data=True)
+        results.save(tmp_path / "fit", remove_data=True)
     with pytest.raises(ValueError, match="single records"):
-        sae.load(tmp_path / "fit").model.design.matrix(areas, "exog")
+        sae.load(tmp_path / "fit").model.design.matrix(survey, "exog")
+
+
+@pytest.mark.parametrize("term", ["bs(x1, df=4)", "name.map(table)", "name.map(series)"])
+def test_what_a_formula_knows_of_areas_is_saved(term, tmp_path):
+    areas = make_areas(150).assign(name=[f"area {number}" for number in range(150)])
+    table = dict(zip(areas.name, areas.x2, strict=True))
+    names = {"table": table, "series": pd.Series(table)}
+    results = model_of(areas, f"y ~ {term}", eval_env=names).fit()
+    results.save(tmp_path / "fit", remove_data=True)
+    assert_allclose(sae.load(tmp_path / "fit").predict(areas[:9]), results.predict(areas[:9]))
+
+
+def test_records_split_by_area_are_not_saved(tmp_path):
+    areas = make_areas().assign(name=lambda frame: [f"area {n}" for n in range(len(frame))])
+    names = {"incomes": {name: [at, *range(9)] for at, name in enumerate(areas.name)}}
+    results = model_of(areas, "y ~ name.map(incomes).map(np.mean)", eval_env=names).fit()
+    with pytest.warns(sae.SAEWarning, match="incomes holds or refers to data"):
+        results.save(tmp_path / "fit")
 
 
 def test_a_spline_forgives_rounding_at_its_ends():

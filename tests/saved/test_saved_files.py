@@ -10,6 +10,7 @@ from saemodels.storage import lasting, migrations, paths, records, schema
 from saemodels.storage.files import FORMAT_VERSION
 from tests.area.helpers import make_areas, model_of
 from tests.saved.cases import CASES, FOLDER, SCRIPTED, check, runs_here, write
+from tests.saved.first_release import PATHS
 
 pytestmark = pytest.mark.filterwarnings("ignore::saemodels.BoundaryWarning")
 RELEASED = sorted(FOLDER.glob("format_*/*.sae"))
@@ -43,13 +44,13 @@ def test_a_scripts_subclass_opens_after_every_module_has_moved(path, monkeypatch
 
     # No path that a file names can be imported, whether by us or by pickle.
     monkeypatch.setattr(paths, "importlib", Moved)
-    for name in {f"saemodels.{old.rpartition('.')[0]}" for old in paths.RELEASE_0_1}:
+    for name in {f"saemodels.{old.rpartition('.')[0]}" for old in PATHS}:
         monkeypatch.delitem(sys.modules, name, raising=False)
     assert sae.load(path).predict().equals(expected)
 
 
 def test_every_path_of_the_first_release_leads_somewhere():
-    for old, name in paths.RELEASE_0_1.items():
+    for old, name in PATHS.items():
         module, _, attribute = f"saemodels.{old}".rpartition(".")
         assert paths.imported(module, attribute) is lasting.find(name)
     assert paths.imported("saemodels.long.gone").FayHerriot is sae.FayHerriot

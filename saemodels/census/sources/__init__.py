@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.census.sources.arrow import DatasetSource, PolarsSource, TableSource
+from saemodels.census.sources.arrow import ArrowSource
 from saemodels.census.sources.dask import DaskSource
 from saemodels.census.sources.files import find_files
 from saemodels.census.sources.frame import FrameSource
@@ -48,12 +48,9 @@ def read_source(population: Any, like: pd.DataFrame | None = None) -> Source:
     if isinstance(population, CensusFile):
         return _from_files(population, like)
     library = type(population).__module__.partition(".")[0]
-    if library == "polars" and hasattr(population, "collect_schema"):
-        return PolarsSource(population)
-    if library == "pyarrow" and hasattr(population, "get_fragments"):
-        return DatasetSource(population)
-    if library == "pyarrow" and hasattr(population, "num_rows") and hasattr(population, "select"):
-        return TableSource(population)
+    marks = ("collect_schema", "get_fragments", "num_rows")
+    if library in ("polars", "pyarrow") and any(hasattr(population, mark) for mark in marks):
+        return ArrowSource(population)
     if hasattr(population, "npartitions") and hasattr(population, "columns"):
         return DaskSource(population)
     try:

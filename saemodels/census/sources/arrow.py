@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saemodels.census.sources.source import PARTITION_ROWS, Partition, Source
+from saemodels.census.sources.source import Partition, Source
 from saemodels.tools.options import require
 
 
@@ -43,86 +43,52 @@ def to_frames(
         yield frame
 
 
-@dataclass
-class _Slice(Partition):
-    names: list[Any]
-    table: Any
-    ranges: dict[str, range]
-    start: int
-
-    def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
-        slices = (self.table.slice(at, rows) for at in range(0, self.table.num_rows, rows))
-        if not every_column:
-            stored = [name for name in self.names if name not in self.ranges]
-            slices = (part.select(stored) for part in slices)
-        return to_frames(slices, self.ranges, self.start)
-
-
-class TableSource(Source):
-    """A pyarrow table or record batch."""
-
-    def __init__(self, table: Any) -> None:
-        self.table = table
-        self.columns = [*table.schema.names, *range_indexes(table.schema)]
-
-    def _partitions(self, names: list[Any]) -> list[Partition]:
-        table = self.table
-        ranges = needed_ranges(table.schema, names, table.num_rows, "the table")
-        starts = range(0, table.num_rows, PARTITION_ROWS)
-        return [_Slice(names, table.slice(at, PARTITION_ROWS), ranges, at) for at in starts]
-
-
-@dataclass
-class _Scan(Partition):
-    names: list[Any]
-    dataset: Any
-
-    def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
+def _batches(table: Any, names: list[Any] | None, rows: int) -> Iterable[Any]:
+    """These columns, or all, of any kind of table."""
+    if hasattr(table, "get_fragments"):
         # The dataset's own scanner applies its filter, which its fragments do not know.
-        batches = self.dataset.to_batches(
-            columns=None if every_column else self.names,
+        return table.to_batches(
+            columns=names,
             batch_size=rows,
             batch_readahead=1,
             fragment_readahead=1,
             use_threads=False,
         )
-        return to_frames(batches, {})
-
-
-class DatasetSource(Source):
-    """A pyarrow dataset."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
-        self.columns = list(dataset.schema.names)
-
-    def _partitions(self, names: list[Any]) -> list[Partition]:
-        return [_Scan(names, self.dataset)]
+    if hasattr(table, "num_rows"):
+        parts = (table.slice(at, rows) for at in range(0, table.num_rows, rows))
+        return parts if names is None else (part.select(names) for part in parts)
+    table = table if names is None else table.select(names)
+    if hasattr(table, "iter_slices"):
+        parts = table.iter_slices(rows)
+    elif hasattr(table, "collect_batches"):
+        parts = table.collect_batches(chunk_size=rows)
+    else:
+        parts = table.collect().iter_slices(rows)
+    return (part.to_arrow() for part in parts)
 
 
 @dataclass
-class _Query(Partition):
+class _Table(Partition):
     names: list[Any]
-    query: Any
+    table: Any
+    ranges: dict[str, range]
 
     def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
-        query = self.query if every_column else self.query.select(self.names)
-        if hasattr(query, "iter_slices"):
-            parts = query.iter_slices(rows)
-        elif hasattr(query, "collect_batches"):
-            parts = query.collect_batches(chunk_size=rows)
-        else:
-            parts = query.collect().iter_slices(rows)
-        return to_frames((part.to_arrow() for part in parts), {})
+        stored = None if every_column else [name for name in self.names if name not in self.ranges]
+        return to_frames(_batches(self.table, stored, rows), self.ranges)
 
 
-class PolarsSource(Source):
-    """A polars frame, eager or lazy."""
+class ArrowSource(Source):
+    """A pyarrow table, record batch or dataset, or a polars frame, eager or lazy."""
 
-    def __init__(self, query: Any) -> None:
+    def __init__(self, table: Any) -> None:
         require("pyarrow", "parquet")
-        self.query = query
-        self.columns = list(query.collect_schema().names())
+        self.table = table
+        names = table.collect_schema() if hasattr(table, "collect_schema") else table.schema.names
+        self.ranges = range_indexes(table.schema) if hasattr(table, "num_rows") else {}
+        self.columns = [*names, *self.ranges]
 
     def _partitions(self, names: list[Any]) -> list[Partition]:
-        return [_Query(names, self.query)]
+        table = self.table
+        ranges = self.ranges and needed_ranges(table.schema, names, table.num_rows, "the table")
+        return [_Table(names, table, ranges)]

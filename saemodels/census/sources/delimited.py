@@ -3,9 +3,10 @@
 import csv
 import io
 import itertools
+import operator
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 import numpy as np
@@ -23,7 +24,7 @@ _SEPARATORS = "\t;|,"
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 
 # The text, the first line's number and the count of fields, for each of some records.
-Records = tuple[list[str], list[int], list[int]]
+_RECORD = np.dtype([("text", object), ("line", np.int64), ("width", np.int64)])
 
 
 def _split(record: str, sep: str) -> list[str]:
@@ -34,6 +35,11 @@ def _split(record: str, sep: str) -> list[str]:
         ]
     except csv.Error:
         return [record]
+
+
+def _initials(lines: Iterable[str]) -> set[str]:
+    """The lines' first characters, which mostly show that none needs a closer look."""
+    return set(map(operator.itemgetter(0), lines))
 
 
 def _filled(cells: list[str]) -> int:
@@ -93,8 +99,11 @@ class Delimited:
         usual = Counter(map(len, self.sample)).most_common(1)
         self.widths = {len(rows[at]), max(len(self.columns), usual[0][0] if usual else 0)}
 
-    def _quoted(self, lines: list[str], text: TextIO, first: int) -> tuple[Records, int]:
-        """Records whose quoted fields may hold separators, and run on past the block's end."""
+    def _quoted(self, lines: list[str], text: TextIO, first: int) -> np.ndarray:
+        """Records whose quoted fields may hold separators, and run on past the block's end.
+
+        The further lines that they take are added to ``lines``.
+        """
 
         def feed() -> Iterator[str]:
             yield from lines[:]
@@ -103,8 +112,7 @@ class Delimited:
                 yield line
 
         reader = csv.reader(feed(), delimiter=self.sep, skipinitialspace=self.sep != " ")
-        records: Records = ([], [], [])
-        done = 0
+        records, done = [], 0
         while done < len(lines):
             try:
                 width = len(next(reader))
@@ -114,11 +122,9 @@ class Delimited:
             record = "".join(own)
             if len(own) > 1 and record.count(self.sep) >= len(own) * (len(self.columns) - 1) > 0:
                 raise self._open_quote(first + done)
-            records[0].append(record)
-            records[1].append(first + done)
-            records[2].append(width)
+            records.append((record, first + done, width))
             done = reader.line_num
-        return records, done
+        return np.array(records, _RECORD)
 
     def _open_quote(self, line: int) -> ValueError:
         return ValueError(
@@ -126,46 +132,44 @@ class Delimited:
             "it. Close or remove the mark."
         )
 
-    def _records(self) -> Iterator[Records]:
+    def _records(self) -> Iterator[np.ndarray]:
         """Blocks of records, without empty ones and repeats of the header."""
         nothing, sep = f'{self.sep} \t\n"\x1a\xa0', self.sep
         headers = {mark + self.header + end for mark in ("", "\ufeff") for end in ("", "\n")}
+        suspect = {*nothing, *_initials(headers)}
         with open_text(self.file, self.encoding) as text:
             for _ in range(self.header_line):
                 text.readline()
             first = self.header_line + 1
             while lines := text.readlines(BLOCK_CHARACTERS):
                 if '"' in "".join(lines):
-                    block, used = self._quoted(lines, text, first)
+                    block = self._quoted(lines, text, first)
                 else:
-                    used, widths = len(lines), [line.count(sep) + 1 for line in lines]
-                    block = (lines, list(range(first, first + used)), widths)
-                first += used
-                kept = [bool(line.strip(nothing)) and line not in headers for line in block[0]]
-                texts, numbers, widths = block
-                yield (
-                    list(itertools.compress(texts, kept)),
-                    list(itertools.compress(numbers, kept)),
-                    list(itertools.compress(widths, kept)),
-                )
+                    block = np.empty(len(lines), _RECORD)
+                    block["text"], block["line"] = lines, np.arange(first, first + len(lines))
+                    block["width"] = [line.count(sep) + 1 for line in lines]
+                first += len(lines)
+                if not suspect.isdisjoint(_initials(lines)):
+                    block = block[
+                        [bool(t.strip(nothing)) and t not in headers for t in block["text"]]
+                    ]
+                yield block
 
-    def _rows(self) -> Iterator[Records]:
+    def _rows(self) -> Iterator[np.ndarray]:
         """The records but the footer. The last ones are held back until the end is known."""
-        held: Records = ([], [], [])
+        held = np.empty(0, _RECORD)
         tail = self.footer or _TAIL_LINES
-        for texts, numbers, widths in self._records():
-            if len(held[0]) > tail:
-                yield held[0][:-tail], held[1][:-tail], held[2][:-tail]
-            held = (held[0][-tail:] + texts, held[1][-tail:] + numbers, held[2][-tail:] + widths)
+        for block in self._records():
+            if len(held) > tail:
+                yield held[:-tail]
+            held = np.concatenate([held[-tail:], block])
         if self.footer is None:
-            self._refuse_footer(held)
-        stop = max(0, len(held[0]) - (self.footer or 0))
-        if stop:
-            yield held[0][:stop], held[1][:stop], held[2][:stop]
+            self._refuse_footer(held[-_TAIL_LINES:])
+        if (stop := len(held) - (self.footer or 0)) > 0:
+            yield held[:stop]
 
-    def _refuse_footer(self, records: Records) -> None:
-        last = slice(-_TAIL_LINES, None)
-        texts, numbers, widths = records[0][last], records[1][last], records[2][last]
+    def _refuse_footer(self, last: np.ndarray) -> None:
+        texts, numbers, widths = last["text"], last["line"], last["width"]
         rows = [_split(text, self.sep) for text in texts]
         ordinary = {cell for row in self.sample[:-_TAIL_LINES] for cell in row}
         fullest = max(map(_filled, rows), default=0)
@@ -185,11 +189,11 @@ class Delimited:
                 f"{advice(f'skipfooter={len(found)}')}, or pass skipfooter=0 if they are units."
             )
 
-    def _refuse_ragged(self, records: Records) -> None:
+    def _refuse_ragged(self, records: np.ndarray) -> None:
         named = len(self.columns)
-        if set(records[2]) == {named}:
+        if (records["width"] == named).all():
             return
-        for text, number, width in zip(*records, strict=True):
+        for text, number, width in records.tolist():
             if width == named or (width in self.widths and not any(_split(text, self.sep)[named:])):
                 continue
             raise ValueError(
@@ -199,12 +203,14 @@ class Delimited:
                 f"layout was misread, state it with {advice('sep=, skiprows=, skipfooter=')}."
             )
 
-    def _refuse_subtotals(self, records: Records) -> None:
+    def _refuse_subtotals(self, records: np.ndarray) -> None:
         """A total's name in a first column of numbers. Among words it may be a category."""
         firsts = [row[0] for row in self.sample]
         if 2 * sum(map(bool, map(_NUMBER.fullmatch, firsts))) <= len(firsts):
             return
-        for text, number in zip(records[0], records[1], strict=True):
+        if all("#" <= initial <= "9" for initial in _initials(records["text"].tolist())):
+            return
+        for text, number, _ in records.tolist():
             if text[0] > "9" or (text[0] in '" ' and text[1:2] > "9"):
                 label = _split(text, self.sep)[0]
                 if is_total(label):
@@ -222,7 +228,7 @@ class Delimited:
                 self._refuse_subtotals(records)
             try:
                 frame = pd.read_csv(
-                    io.BytesIO("".join(records[0]).encode()),
+                    io.BytesIO("".join(records["text"].tolist()).encode()),
                     sep=self.sep,
                     header=None,
                     usecols=list(positions),
@@ -231,5 +237,5 @@ class Delimited:
                     skipinitialspace=self.sep != " ",
                 )
             except pd.errors.ParserError:
-                raise self._open_quote(records[1][-1]) from None
-            yield frame.rename(columns=positions).set_axis(np.array(records[1]))
+                raise self._open_quote(records["line"][-1]) from None
+            yield frame.rename(columns=positions).set_axis(records["line"].copy())

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from saemodels.intake.columns import absent_column
+from saemodels.census.sources.source import check_present
 from saemodels.tools.messages import DataWarning, few, warn
 
 PathLike = str | os.PathLike[str]
@@ -46,9 +46,8 @@ class File:
         return self.path.stat().st_size / (4 * columns)
 
     def check_columns(self, columns: list[Any], names: list[Any]) -> None:
+        check_present(names, columns, f"the census's file {self.name}")
         for name in names:
-            if name not in columns:
-                raise ValueError(absent_column(columns, name, f"the census's file {self.name}"))
             if columns.count(name) > 1:
                 raise ValueError(
                     f"There are several columns named {name!r} in {self.name}. Keep one."

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from saemodels.census.sources.source import CENSUS, PARTITION_ROWS, Partition, Source, cut, filled
+from saemodels.census.sources.source import CENSUS, Partition, Source, cut, filled
 from saemodels.intake.columns import column_names, per_row
 
 
@@ -26,7 +26,7 @@ class FrameSource(Source):
         self.columns = [*frame.columns, *(name for name in frame.index.names if name is not None)]
 
     def _partitions(self, names: list[Any]) -> list[Partition]:
-        return [_Rows(part) for part in cut(self.frame, PARTITION_ROWS)]
+        return [_Rows(self.frame)]
 
     def with_column(self, name: str, option: Any) -> tuple[Source, Any]:
         if column_names(option, self.frame) is not None:

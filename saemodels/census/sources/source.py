@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from saemodels.intake.columns import absent_column, column_names, empty_rows
 from saemodels.tools.workers import Outcome, Run
 
 CENSUS = "the census"
-#: A worker hands back the outcomes of all its rows at once, so it takes no more than these.
-PARTITION_ROWS = 2**22
+# A worker hands back the outcomes of all its rows at once, so it takes no more than these.
+_PARTITION_ROWS = 2**22
 
 
 class Partition:
@@ -54,14 +54,11 @@ class Source:
     def _partitions(self, names: list[Any]) -> Sequence[Partition]:
         raise NotImplementedError
 
-    def _parts(self, name: Any) -> Sequence[Any]:
-        return name if isinstance(name, list | tuple) and name not in self.columns else [name]
-
     def _checked(self, names: Sequence[Any]) -> list[Any]:
-        flat = [one for name in names for one in self._parts(name)]
-        for name in flat:
-            if name not in self.columns:
-                raise ValueError(absent_column(self.columns, name, CENSUS))
+        flat: list[Any] = []
+        for name in names:
+            flat += name if isinstance(name, list | tuple) and name not in self.columns else [name]
+        check_present(flat, self.columns)
         return list(dict.fromkeys(flat))
 
     def partitions(self, names: Sequence[Any]) -> Sequence[Partition]:
@@ -81,7 +78,7 @@ class Source:
 
         def tasks() -> Iterator[list[Partition] | pd.DataFrame]:
             for group in groups:
-                if run.n_jobs != 1 and len(groups) > 1 and group[0].size() <= PARTITION_ROWS:
+                if run.n_jobs != 1 and len(groups) > 1 and group[0].size() <= _PARTITION_ROWS:
                     yield group
                 else:
                     yield from _pieces(group, rows)
@@ -94,6 +91,12 @@ class Source:
         if column_names(option) is not None:
             return self, option
         raise TypeError(f"{name} must name a column, because the census is read in pieces.")
+
+
+def check_present(names: Iterable[Hashable], columns: list[Any], what: str = CENSUS) -> None:
+    for name in names:
+        if name not in columns:
+            raise ValueError(absent_column(columns, name, what))
 
 
 def _groups(partitions: Sequence[Partition], rows: int) -> list[list[Partition]]:

@@ -12,8 +12,7 @@ import pandas as pd
 
 from saemodels.census.sources.files import File
 from saemodels.census.sources.settings import CensusFile, SurveyColumns, advice
-from saemodels.census.sources.source import CENSUS, Partition, Source, cut, numbered
-from saemodels.intake.columns import absent_column
+from saemodels.census.sources.source import Partition, Source, check_present, cut, numbered
 from saemodels.tools.messages import few
 from saemodels.tools.options import require
 
@@ -57,17 +56,15 @@ def _labelled(values: pd.Series, labels: dict[Any, str], seen: set[Any], file: F
     return pd.Categorical.from_codes(codes, names, ordered=file.format == "Stata")
 
 
-@dataclass
 class _Reader:
     """One file, with its columns and the value labels of each."""
 
-    file: File
-    encoding: str | None
+    columns: list[str]
+    labels: dict[str, dict[Any, str]]
 
-    def __post_init__(self) -> None:
-        self.columns: list[str]
-        self.labels: dict[str, dict[Any, str]]
-        with _naming(self.file):
+    def __init__(self, file: File, encoding: str | None) -> None:
+        self.file, self.encoding = file, encoding
+        with _naming(file):
             self._read_header()
 
     def _read_header(self) -> None:
@@ -166,8 +163,7 @@ class StatisticalSource(Source):
             self.labelled = set(self.columns if chosen else ())
         else:
             self.labelled = set(chosen)
-            for name in self.labelled - set(self.columns):
-                raise ValueError(absent_column(self.columns, name, CENSUS))
+            check_present(chosen, self.columns)
 
     def _partitions(self, names: list[Any]) -> list[Partition]:
         labelled = [name for name in names if name in self.labelled]

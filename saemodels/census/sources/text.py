@@ -14,8 +14,7 @@ from saemodels.census.sources.delimited import Delimited
 from saemodels.census.sources.fields import Evidence, Field, Kind, Notation, notations
 from saemodels.census.sources.files import File
 from saemodels.census.sources.settings import CensusFile, SurveyColumns, advice
-from saemodels.census.sources.source import CENSUS, Partition, Source, cut, places
-from saemodels.intake.columns import absent_column
+from saemodels.census.sources.source import Partition, Source, check_present, cut, places
 
 _STRAY_SHARE = 0.01
 
@@ -51,8 +50,7 @@ class TextSource(Source):
         names = (name for table in self.tables for name in [*table.columns, *table.file.keys])
         self.columns = list(dict.fromkeys(filter(None, names)))
         self.survey = SurveyColumns.of(like, self.columns)
-        for name in set(options.dtype or ()) - set(self.columns):
-            raise ValueError(absent_column(self.columns, name, CENSUS))
+        check_present(options.dtype or (), self.columns)
         self._fields: dict[str, list[Field]] = {}
         self._stamps = self._stamp()
 

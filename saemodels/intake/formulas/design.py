@@ -19,10 +19,11 @@ from saemodels.intake.formulas import factors
 from saemodels.intake.formulas.expressions import Expression
 from saemodels.intake.formulas.factors import Factor
 from saemodels.intake.formulas.names import References, cannot_evaluate, names, whole_column
-from saemodels.intake.formulas.privacy import could_identify, is_large
+from saemodels.intake.formulas.privacy import could_identify, is_large, is_table_by_area
 from saemodels.intake.formulas.readings import Column, Origin, Reading
 from saemodels.storage.records import Saveable, saveable
-from saemodels.storage.user_code import CarriesCode, holds_records, withheld
+from saemodels.storage.screening import holds_records
+from saemodels.storage.user_code import CarriesCode, withheld
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import few
 from saemodels.tools.options import check_limit
@@ -69,17 +70,24 @@ class FormulaDesign(Design, Saveable):
     """The right side of a formula.
 
     ``levels`` has the levels of the columns that are factors as they stand, and whether they are
-    ordered. ``row_dependent`` names the factors that have no meaning on other rows.
+    ordered. ``row_dependent`` names the factors that have no meaning on other rows. ``areas`` is
+    the number of rows if they are areas, whose covariates are nobody's record, and otherwise 0.
     """
 
     factors: list[Factor]
     objects: dict[str, Any]
     levels: dict[str, tuple[list[Any], bool]]
     row_dependent: list[str]
+    areas = 0
 
     @classmethod
     def learn(
-        cls, terms: list[patsy.Term], frame: pd.DataFrame, references: References, labels: Any
+        cls,
+        terms: list[patsy.Term],
+        frame: pd.DataFrame,
+        references: References,
+        labels: Any,
+        of_areas: bool,
     ) -> tuple["FormulaDesign", Floats]:
         """The design of rows without missing values, and their matrix."""
         raw = {name: column(frame, name, "the data") for name in references.columns}
@@ -88,6 +96,7 @@ class FormulaDesign(Design, Saveable):
         values = {code: value for code, (_, value) in learned.items()}
         info = _lay_out(terms, values)
         design = cls()
+        design.areas = len(frame) if of_areas else 0
         design.column_names = list(info.column_names)
         design.variables, design.objects = references.columns, references.objects
         design.terms = [_copy_term(term, info) for term in info.terms]
@@ -149,13 +158,16 @@ class FormulaDesign(Design, Saveable):
 
     def _saved_state(self, remove_data: bool) -> dict[str, Any]:
         private = {name for factor in self.factors for name in factor.private}
+        tables = {name for f in self.factors for name, role in names(f.name) if role == "table"}
         hidden = {
             name: withheld(name)
             for name, value in self.objects.items()
             if name in private or holds_records(value)
+            if not (name in tables and is_table_by_area(value, self.areas))
         }
+        no_records = remove_data and not self.areas
         kept = [
-            factor.saved(remove_data, any(name in hidden for name, _ in names(factor.name)))
+            factor.saved(no_records, any(name in hidden for name, _ in names(factor.name)))
             for factor in self.factors
         ]
         changed = {"objects": self.objects | hidden, "factors": kept}
@@ -185,21 +197,12 @@ class FormulaDesign(Design, Saveable):
             shared = len(levels) if whole or not could_identify(len(levels), 0) else 0
             return Reading("ranks" if ranked else "levels", levels, ordered, shared)
 
-        self.factors = [
-            Factor(
-                f.name,
-                f.code,
-                f.transforms,
-                f.levels,
-                {
-                    name: reading(name, f.name)
-                    for name, _ in names(f.name)
-                    if name in self.variables
-                },
-                [name for name, (_, state) in f.transforms.items() if is_large(state)],
-            )
-            for f in self.factors
-        ]
+        def upgraded(old: Factor) -> Factor:
+            used = [name for name, _ in names(old.name) if name in self.variables]
+            private = [name for name, (_, state) in old.transforms.items() if is_large(state)]
+            return replace(old, reads={k: reading(k, old.name) for k in used}, private=private)
+
+        self.factors = list(map(upgraded, self.factors))
         self.levels = _whole_levels(self.factors)
 
     def _assemble(self, values: Mapping[str, np.ndarray], labels: Any) -> Floats:
@@ -288,13 +291,9 @@ class ArrayDesign(Design):
         matrix = np.ones((len(frame), len(self.names)), order="F")
         for position, name in enumerate(self.names):
             if name in self.variables or has_column(frame, name):
-                where = f"Column {name!r} of {what}"
-                matrix[:, position] = values = numeric(column(frame, name, what), where, labels)
-                if np.isnan(values).any():
-                    raise ValueError(
-                        f"{where} is missing at {few(labels[np.isnan(values)])}. "
-                        "Fill it in, or remove those rows yourself."
-                    )
+                origin = Origin(name, what, labels)
+                matrix[:, position] = numeric(column(frame, name, what), str(origin), labels)
+                origin.refuse_missing(np.isnan(matrix[:, position]))
         return matrix
 
 

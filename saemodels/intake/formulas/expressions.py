@@ -149,14 +149,14 @@ class Expression:
             return floats is not None
         if any(some[name].abs().max() >= 2**53 for name in integers):
             return False
-        if agree(whole, floats):
+        if _agree(whole, floats):
             as_levels = patsy.categorical.guess_categorical(whole) and plain(whole).dtype != bool
             return not as_levels and "str" not in self.code
         # What differs on large numbers alone has overflowed.
         small = some | {name: some[name] % 5 + 1 for name in integers}
         whole, floats = self._try(small, []), self._try(small, integers)
         textual = "str" in self.code
-        return not textual and whole is not None and floats is not None and agree(whole, floats)
+        return not textual and whole is not None and floats is not None and _agree(whole, floats)
 
     def _try(self, columns: dict[str, pd.Series], floats: list[str]) -> Any:
         try:
@@ -201,12 +201,12 @@ def _of_text(items: list[Any], counts: np.ndarray) -> Reading:
     return Reading("text", sorted(common, key=str) + rare, shared=len(common))
 
 
-def plain(value: Any) -> np.ndarray:
+def plain(value: object) -> np.ndarray:
     """A factor's value as an array."""
-    return np.asarray(value.data if isinstance(value, patsy.categorical._CategoricalBox) else value)
+    return np.asarray(formulas.unboxed(value))
 
 
-def agree(one: Any, other: Any) -> bool:
+def _agree(one: Any, other: Any) -> bool:
     """Whether two values of a factor are the same, but for rounding."""
     one, other = plain(one), plain(other)
     if one.shape != other.shape:

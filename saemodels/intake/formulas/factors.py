@@ -44,12 +44,10 @@ class Factor:
     def evaluate(self, columns: Mapping[str, pd.Series], objects: Mapping[str, Any]) -> Any:
         """The value for these rows."""
         used = {name: objects[name] for name, _ in formulas.names(self.name) if name in objects}
-        for found in used.values():
+        for found in [*used.values(), *(kind for kind, _ in self.transforms.values())]:
             if isinstance(found, Unavailable):
                 found.refuse()
         for name, (kind, state) in self.transforms.items():
-            if isinstance(kind, Unavailable):
-                kind.refuse()
             if state is None:
                 raise ValueError(
                     f"What {self.name} learned holds values of single records, so it was not "
@@ -70,7 +68,7 @@ class Factor:
 
     def encode(self, value: Any, labels: Any, what: str, codes: Ints | None = None) -> np.ndarray:
         """Each row's numbers, or its level's place. ``codes`` lead from the rows to the values."""
-        value = value.data if isinstance(value, patsy.categorical._CategoricalBox) else value
+        value = formulas.unboxed(value)
         size = len(labels) if codes is None else codes.max(initial=-1) + 1
         if np.ndim(value) == 0 or len(value) != size:
             raise ValueError(f"{self.name} must give one value for each row of {what}.")
@@ -200,7 +198,7 @@ def learn(
         name for name in tables if any(_lists_units(objects[name], v) for v in columns.values())
     )
     if any(isinstance(values.dtype, pd.CategoricalDtype) for values in columns.values()):
-        value = _without_unused_levels(value)
+        value = formulas.within_box(_without_unused_levels, value)
     return factor, value
 
 
@@ -214,8 +212,6 @@ def _lists_units(table: Any, values: pd.Series) -> bool:
 
 
 def _without_unused_levels(value: Any) -> Any:
-    if isinstance(value, patsy.categorical._CategoricalBox):
-        return patsy.builtins.C(_without_unused_levels(value.data), value.contrast, value.levels)
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         return pd.Series(value).cat.remove_unused_categories()
     return value

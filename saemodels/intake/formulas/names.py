@@ -7,7 +7,7 @@ import numbers
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any
@@ -140,7 +140,7 @@ def _take(
 
 
 def _absent(name: str, role: str, code: str, frame: pd.DataFrame) -> str:
-    advice = r_habits.spelling(name)
+    advice = r_habits.SPELLINGS.get(name)
     if advice and (role == "called" or (name.isupper() and code != name and role != "quoted")):
         return r_habits.habit(f"{name} in {code}", advice)
     if role == "called":
@@ -150,7 +150,7 @@ def _absent(name: str, role: str, code: str, frame: pd.DataFrame) -> str:
 
 def _refuse_dotted_names(code: str, frame: pd.DataFrame) -> None:
     """R allows dots in names, where Python looks for an attribute."""
-    unquoted = re.sub(r""""[^"]*"|'[^']*'""", "", code)
+    unquoted = r_habits.TEXT.sub("", code)
     # patsy writes x.1 as "x .1".
     unquoted = re.sub(r" (?=\.\d)", "", unquoted)
     for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?![\w.(])", unquoted):
@@ -269,19 +269,25 @@ def evaluate(code: str, columns: Mapping[str, Any], objects: Mapping[str, Any], 
             value = eval(code, known)
     except Exception as error:
         raise ValueError(cannot_evaluate(term, error)) from error
-    return _in_numpy(value)
+    return within_box(_in_numpy, value)
+
+
+def unboxed(value: Any) -> Any:
+    """The data within ``C()``, or any other value itself."""
+    return value.data if isinstance(value, patsy.categorical._CategoricalBox) else value
+
+
+def within_box(change: Callable[[pd.Series], pd.Series], value: Any) -> Any:
+    """Change a factor's data, and keep what ``C()`` says of them."""
+    if unboxed(value) is value:
+        return change(value)
+    return patsy.builtins.C(change(value.data), value.contrast, value.levels)
 
 
 def _in_numpy(value: Any) -> Any:
     """patsy cannot tell what nullable and Arrow numbers are."""
-    if isinstance(value, patsy.categorical._CategoricalBox):
-        return patsy.builtins.C(_in_numpy(value.data), value.contrast, value.levels)
-    dtype = getattr(value, "dtype", None)
-    if (
-        isinstance(value, pd.Series)
-        and hasattr(dtype, "numpy_dtype")
-        and value.dtype.kind in "iufb"
-    ):
+    nullable = isinstance(value, pd.Series) and hasattr(value.dtype, "numpy_dtype")
+    if nullable and value.dtype.kind in "iufb":
         return value.astype(float if value.hasnans else value.dtype.numpy_dtype)
     return value
 
@@ -298,5 +304,5 @@ def cannot_evaluate(term: str, error: BaseException) -> str:
         return f"{message}. {r_habits.POWER}"
     # Such as math.log, which takes one number and no column.
     called = re.findall(r"(?<![\w.])(?:math\.)?(\w+)\(", term) if type(error) is TypeError else []
-    advice = [text for text in map(r_habits.spelling, called) if text and "np." in text]
+    advice = [text for text in map(r_habits.SPELLINGS.get, called) if text and "np." in text]
     return f"{message}. {advice[0]}" if advice else message

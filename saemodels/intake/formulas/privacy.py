@@ -8,16 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saemodels.storage.screening import MOST_CONSTANTS, MOST_ROWS_PER_AREA
 from saemodels.tools.arrays import Bools, Ints
 
-_MOST_CONSTANTS, _FEW_LEVELS = 100, 20
+_FEW_LEVELS = 20
 # A value that this many rows have is not one record's.
 _CROWD = 3
 
 
 def could_identify(distinct: int, rows: int) -> bool:
     """Whether a column with so many distinct values may name units, rather than sort them."""
-    return distinct > _MOST_CONSTANTS or distinct > max(_FEW_LEVELS, rows / 2)
+    return distinct > MOST_CONSTANTS or distinct > max(_FEW_LEVELS, rows / 2)
+
+
+def is_table_by_area(table: object, areas: int) -> bool:
+    """Whether a table in which the rows of so many areas are looked up has one value for each."""
+    if not isinstance(table, Mapping | pd.Series) or len(table) > MOST_ROWS_PER_AREA * areas:
+        return False
+    return all(pd.api.types.is_scalar(value) for _, value in table.items())
 
 
 def shared_values(counts: Ints) -> Bools:
@@ -49,7 +57,7 @@ def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
         yield value
 
 
-def is_large(value: Any, most: float = _MOST_CONSTANTS) -> bool:
+def is_large(value: Any, most: float = MOST_CONSTANTS) -> bool:
     """Whether an object holds more than a few constants."""
     return any(number >= most for number, _ in enumerate(_contents(value, set())))
 

@@ -2,10 +2,11 @@
 
 import re
 
-_TEXT = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+TEXT = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _NUMPY = "log log2 log10 log1p exp expm1 sqrt sin cos tan floor sign mean median"
 _FACTOR = "Write C(x) for a factor."
-_SPELLINGS = {
+#: How to write R's functions and constants.
+SPELLINGS = {
     **{name: f"Write np.{name}(x)." for name in _NUMPY.split()},
     **{name: f"Write np.arc{name[1:]}(x)." for name in ("asin", "acos", "atan", "asinh")},
     **dict.fromkeys(("factor", "as.factor", "as_factor", "as.character"), _FACTOR),
@@ -66,16 +67,11 @@ def habit(written: str, advice: str) -> str:
     return f"{written} is written as in R. {advice}"
 
 
-def spelling(name: str) -> str | None:
-    """How to write one of R's functions or constants."""
-    return _SPELLINGS.get(name)
-
-
 def refuse_syntax(formula: str) -> None:
     """Refuse those of R's signs that Python cannot read, or would read as something else."""
-    bare = _TEXT.sub("''", formula)
+    bare = TEXT.sub("''", formula)
     advice = [text for pattern, text in _SIGNS.items() if re.search(pattern, bare)]
     dotted = re.findall(r"(?<![\w.])(?:as|is|contr)\.\w+", bare)
-    advice += filter(None, map(spelling, dotted))
+    advice += filter(None, map(SPELLINGS.get, dotted))
     if advice:
         raise ValueError(habit(f"The formula {formula!r}", " ".join(dict.fromkeys(advice))))

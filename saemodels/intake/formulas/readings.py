@@ -46,6 +46,11 @@ class Origin:
     def __str__(self) -> str:
         return f"Column {self.name!r} of {self.what}"
 
+    def locate(self, items: list[Any], known: list[Any]) -> tuple[Ints, list[Any]]:
+        """Each value's place among the known, and the values that have none."""
+        places = locate(items, known, f"{self.name!r} in {self.what}")
+        return places, [item for item, place in zip(items, places, strict=True) if place < 0]
+
     def refuse_missing(self, missing: Bools) -> None:
         """Refuse the rows that have no value."""
         if missing.any():
@@ -146,7 +151,7 @@ class Reading:
     ) -> list[Any]:
         spellings = self.values or []
         if spellings and not set(items) <= set(spellings):
-            places = locate(items, spellings, f"{origin.name!r} in {origin.what}")
+            places = origin.locate(items, spellings)[0]
             items = [
                 item if place < 0 or item in constants else spellings[place]
                 for item, place in zip(items, places.tolist(), strict=True)
@@ -167,9 +172,8 @@ class Reading:
         ]
 
     def _flags(self, items: list[Any], raw: pd.Series, origin: Origin) -> Bools:
-        places = locate(items, [False, True], f"{origin.name!r} in {origin.what}")
-        if (places < 0).any():
-            unseen = [item for item, place in zip(items, places, strict=True) if place < 0]
+        places, unseen = origin.locate(items, [False, True])
+        if unseen:
             raise ValueError(unseen_levels(origin.name, origin.what, unseen, [False, True]))
         return places == 1
 
@@ -179,15 +183,14 @@ class Reading:
                 f"The categories of {origin.name!r} could identify records, so they were not "
                 f"saved, and {origin.what} cannot be encoded. Fit the model again."
             )
-        known, where = self.values, f"{origin.name!r} in {origin.what}"
-        places = locate(items, known, where)
-        unseen = [item for item, place in zip(items, places, strict=True) if place < 0]
+        known = self.values
+        places, unseen = origin.locate(items, known)
         places[places < 0] = len(known) + np.arange(len(unseen))
         levels = pd.Index([*known, *unseen], tupleize_cols=False)
         values = pd.Categorical.from_codes(places, levels, self.ordered)
         if not unseen or self.kind == "levels":
             return values
-        order = _declared_order(known, unseen, raw, where) if self.kind == "ranks" else None
+        order = _declared_order(known, unseen, raw, origin) if self.kind == "ranks" else None
         if order is None:
             raise ValueError(
                 f"{unseen_levels(origin.name, origin.what, unseen, known)} The formula uses the "
@@ -196,11 +199,13 @@ class Reading:
         return values.reorder_categories(levels[order])
 
 
-def _declared_order(known: list[Any], new: list[Any], raw: pd.Series, what: str) -> Ints | None:
+def _declared_order(
+    known: list[Any], new: list[Any], raw: pd.Series, origin: Origin
+) -> Ints | None:
     """The order of the known and the new levels together, if the two declarations settle it."""
     if not (isinstance(raw.dtype, pd.CategoricalDtype) and raw.cat.ordered):
         return None
-    declared = locate(raw.cat.categories.tolist(), [*known, *new], what)
+    declared = origin.locate(raw.cat.categories.tolist(), [*known, *new])[0]
     declared = declared[declared >= 0]
     old = declared < len(known)
     bounds = np.concatenate([[-1], declared[old], [len(known)]])
