@@ -1,7 +1,5 @@
 """Codes as statistical packages store them: as bytes, or as floats that may have lost digits."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -33,7 +31,7 @@ def as_typed(number: float) -> float:
     return number
 
 
-def check_digits(found: Any, stored: Any, what: str) -> None:
+def check_digits(found: pd.Index, stored: object, what: str) -> None:
     """Point out distinct codes, from a column of dtype ``stored``, too long for their floats."""
     if found.dtype.kind not in "fO":
         return
@@ -68,6 +66,6 @@ def check_digits(found: Any, stored: Any, what: str) -> None:
             )
 
 
-def _crowded(codes: Any) -> bool:
+def _crowded(codes: np.ndarray) -> bool:
     """Whether two sorted codes are neighbouring floats, as rounding a run of codes leaves them."""
     return bool((np.nextafter(codes[:-1], codes[1:]) == codes[1:]).any())

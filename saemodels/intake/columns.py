@@ -5,7 +5,7 @@ import difflib
 import numbers
 import re
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -23,7 +23,7 @@ NUMBER = numbers.Real | decimal.Decimal
 _MOST_PARTS = 12
 
 
-def as_frame(data: Any, what: str) -> pd.DataFrame:
+def as_frame(data: object, what: str) -> pd.DataFrame:
     """Accept a frame of pandas or polars, a pyarrow table, or a mapping of columns."""
     data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
@@ -36,7 +36,7 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
     )
 
 
-def to_pandas(data: Any) -> Any:
+def to_pandas(data: object) -> Any:
     """A table or column of polars or pyarrow as pandas holds it. Anything else is unchanged."""
     # Whoever holds such an object has imported its library.
     polars, arrow = sys.modules.get("polars"), sys.modules.get("pyarrow")
@@ -80,7 +80,7 @@ def _from_polars(values: Any, polars: Any) -> pd.Series:
     return result
 
 
-def _with_gaps(floats: pd.Series, present: Any) -> pd.Series:
+def _with_gaps(floats: pd.Series, present: np.ndarray) -> pd.Series:
     """Integers with missing values: as floats, unless those would round long codes."""
     if not (np.abs(floats) >= 2**53).any():
         return floats
@@ -89,7 +89,7 @@ def _with_gaps(floats: pd.Series, present: Any) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(whole, gaps.copy()), floats.index, name=floats.name)
 
 
-def column_names(option: Any, frame: pd.DataFrame | None = None) -> list[str] | None:
+def column_names(option: object, frame: pd.DataFrame | None = None) -> list[str] | None:
     """The columns that an option names, or None if it holds values.
 
     A list of text as long as the frame holds one value for each row.
@@ -111,7 +111,7 @@ def _combined(parts: list[pd.Series]) -> pd.Series:
     return pd.Series(values, index=parts[0].index, name=labels.name)
 
 
-def _is_several(frame: pd.DataFrame, name: Any) -> bool:
+def _is_several(frame: pd.DataFrame, name: object) -> bool:
     if isinstance(name, tuple):
         return len(name) > 0 and name not in frame.columns and name not in list(frame.index.names)
     return isinstance(name, list) and len(name) > 0
@@ -144,7 +144,7 @@ def column(frame: pd.DataFrame, name: Hashable | list[str], what: str) -> pd.Ser
     raise ValueError(absent_column(list(frame.columns), name, what))
 
 
-def reading_hint(columns: list[Any]) -> str | None:
+def reading_hint(columns: Sequence[Hashable]) -> str | None:
     """Advice for a header that shows its file to have been read wrongly."""
     if len(columns) <= 2 and any(re.search(r"[;\t|,]", str(label)) for label in columns):
         return "The file seems to use another separator: read it with sep=';' or the like."
@@ -153,7 +153,7 @@ def reading_hint(columns: list[Any]) -> str | None:
     return None
 
 
-def absent_column(columns: list[Any], name: object, what: str) -> str:
+def absent_column(columns: Sequence[Hashable], name: object, what: str) -> str:
     """The message for a column that is not there."""
     names = {tidy(str(label)).casefold(): label for label in columns}
     wanted = str(name).casefold()
@@ -202,7 +202,7 @@ def empty_rows(frame: pd.DataFrame) -> Bools:
     return empty
 
 
-def numeric(values: pd.Series, what: str, labels: Any = None) -> Floats:
+def numeric(values: pd.Series, what: str, labels: pd.Index | None = None) -> Floats:
     """A column as a new float array, with NaN where missing. Text and infinities are errors.
 
     ``labels`` names the rows in an error; the default is the index.
@@ -286,7 +286,7 @@ def per_row(option: Any, frame: pd.DataFrame, name: str, what: str = "the data")
     return pd.Series(option).set_axis(frame.index)
 
 
-def describe(option: Any, name: str) -> str:
+def describe(option: object, name: str) -> str:
     """How an error refers to an option: with its column's name, if it has one."""
     label = option if isinstance(option, str) else getattr(option, "name", None)
     if (names := column_names(option) or column_names(label)) and len(names) > 1:

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from saemodels.intake.escaping import encodable
 from saemodels.intake.totals import is_total as is_total
 from saemodels.tools.arrays import Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
+
+Label = TypeVar("Label")
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad"))
 # Beyond Latin letters, and the marks that a wrong encoding turns them into.
@@ -54,7 +56,7 @@ def _spelling(label: Any) -> Hashable:
     return tuple(map(_spelling, label)) if isinstance(label, tuple) else label
 
 
-def _key(label: Any) -> Hashable:
+def _key(label: Hashable) -> Hashable:
     """Equal for two labels that differ at most in letter case or leading zeros."""
     # Identifiers come in millions, and most have no need of tidying.
     plain = type(label) is str and label.isascii() and " " not in label and label.isprintable()
@@ -67,7 +69,7 @@ def _key(label: Any) -> Hashable:
     return str(int(whole[1])) if whole else spelling.casefold()
 
 
-def _as_number(label: Any) -> Hashable:
+def _as_number(label: Hashable) -> Hashable:
     """Equal for one decimal code as text, as a Decimal, and as a float of either width."""
     if isinstance(label, tuple):
         return tuple(map(_as_number, label))
@@ -76,11 +78,11 @@ def _as_number(label: Any) -> Hashable:
     return as_typed(float(str(key))) if fraction else key
 
 
-def _is_text(label: Any) -> bool:
+def _is_text(label: Hashable) -> bool:
     return all(map(_is_text, label)) if isinstance(label, tuple) else isinstance(label, str | bytes)
 
 
-def _resemblances(label: Any) -> set[str]:
+def _resemblances(label: Hashable) -> set[str]:
     """Forms that survive lost accents, a wrong encoding and other punctuation."""
     key = _key(label)
     text = tidy(" ".join(map(str, key)) if isinstance(key, tuple) else str(key))
@@ -95,12 +97,12 @@ def _resemblances(label: Any) -> set[str]:
     return {" ".join(w.lstrip("0") or "0" for w in form) for form in words if form}
 
 
-def _storable(label: Any) -> Any:
+def _storable(label: Label) -> Label | str:
     """Half a surrogate pair, as a wrong decoding leaves, is no text that pandas or a file holds."""
     return encodable(label) if isinstance(label, str) and _SURROGATE.search(label) else label
 
 
-def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
+def plain_index(labels: pd.Series | pd.Index, name: Hashable = None) -> pd.Index:
     """An index of NumPy numbers or Python objects, whatever container held the labels."""
     if isinstance(labels, pd.MultiIndex):
         if labels.nlevels == 1:
@@ -115,7 +117,7 @@ def plain_index(labels: Any, name: Hashable = None) -> pd.Index:
     return index
 
 
-def distinct(values: Any, what: str) -> tuple[Ints, pd.Index]:
+def distinct(values: pd.Series | pd.Index, what: str) -> tuple[Ints, pd.Index]:
     """Number the values as they stand, with -1 for a missing one, and check their digits."""
     codes, found = pd.factorize(values)
     check_digits(found, getattr(values, "dtype", None), what)
@@ -134,7 +136,7 @@ def compound_labels(parts: Iterable[pd.Series | pd.Index]) -> tuple[Ints, pd.Ind
     return combine_parts(factorized)
 
 
-def factorize_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
+def factorize_labels(values: pd.Series | pd.Index, what: str) -> tuple[Ints, pd.Index]:
     """Number the labels in order of first appearance, with -1 for a missing or blank one.
 
     Spellings that look the same are one label. Those that differ only in letter case or leading
@@ -147,7 +149,7 @@ def factorize_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
     if labels.dtype.kind in "iufbM":
         return codes, labels
     position: dict[Hashable, int] = {"": -1}
-    kept: list[Any] = []
+    kept: list[Hashable] = []
     renumbered = np.full(len(labels) + 1, -1)
     for old, label in enumerate(labels.tolist()):
         spelling = _spelling(label)
@@ -171,8 +173,8 @@ def _shared_form(first: Any, second: Any) -> Any:
     return first if first == second else _spelling(first)
 
 
-def _refuse_variants(labels: list[Any], what: str) -> None:
-    first: dict[Hashable, Any] = {}
+def _refuse_variants(labels: list[Hashable], what: str) -> None:
+    first: dict[Hashable, Hashable] = {}
     pairs = [
         (other, label)
         for label in labels
@@ -185,7 +187,7 @@ def _refuse_variants(labels: list[Any], what: str) -> None:
         )
 
 
-def _letters(label: Any) -> str:
+def _letters(label: Hashable) -> str:
     """The text of a name, or nothing for a code."""
     if isinstance(label, tuple):
         return "".join(map(_letters, label))
@@ -193,7 +195,7 @@ def _letters(label: Any) -> str:
     return text if isinstance(text, str) and sum(map(str.isalpha, text)) >= 3 else ""
 
 
-def _warn_of_near_misses(labels: list[Any], what: str) -> None:
+def _warn_of_near_misses(labels: list[Hashable], what: str) -> None:
     """Names such as "Peña" and "Pena" can be two places, and are more often one, damaged."""
     if len(labels) > _MOST_COMPARED:
         return
@@ -201,7 +203,7 @@ def _warn_of_near_misses(labels: list[Any], what: str) -> None:
     names = [name for name, text in zip(labels, texts, strict=True) if text]
     if all(text.isascii() and text.isalnum() for text in texts if text):
         return
-    first: dict[str, Any] = {}
+    first: dict[str, Hashable] = {}
     pairs = {
         (other, name): None
         for name in names
@@ -236,7 +238,7 @@ def _unlabelled_rows(codes: Ints, labels: pd.Index) -> str:
     return f"{count(int(gaps.sum()), 'row')}, {' and '.join(places)}"
 
 
-def unique_labels(values: Any, what: str) -> pd.Index:
+def unique_labels(values: pd.Series | pd.Index, what: str) -> pd.Index:
     """Read labels that must each be present, and stand once."""
     codes, labels = factorize_labels(values, what)
     if (codes < 0).any():
@@ -297,7 +299,7 @@ def match_labels(labels: pd.Index, reference: pd.Index, what: str, against: str)
     return found
 
 
-def _match_numbers(wanted: list[Any], known: list[Any], found: Ints) -> None:
+def _match_numbers(wanted: list[Hashable], known: list[Hashable], found: Ints) -> None:
     """Fill in decimal codes that are stored in two ways, where only one reading is possible."""
     if not any(isinstance(key, str | tuple) and "." in str(key) for key in map(_key, wanted)):
         return
@@ -341,7 +343,7 @@ def locate_labels(labels: pd.Index, reference: pd.Index, what: str, against: str
     return found
 
 
-def _tidied(label: Any) -> Any:
+def _tidied(label: Hashable) -> Hashable:
     if isinstance(label, tuple):
         return tuple(map(_tidied, label))
     return _spelling(label) if isinstance(label, str | bytes) else label
@@ -351,14 +353,14 @@ def label_order(labels: pd.Index) -> Ints:
     """The positions that sort the labels, even if they mix numbers and text."""
     if labels.dtype.kind in "iufbM":
         return np.argsort(labels.to_numpy(), kind="stable")
-    items = list(map(_tidied, labels.tolist()))
+    items: list[Any] = list(map(_tidied, labels.tolist()))
     try:
         return np.array(sorted(range(len(items)), key=items.__getitem__), dtype=np.intp)
     except TypeError:
         return np.argsort([str(item) for item in items], kind="stable")
 
 
-def sorted_labels(values: Any, what: str) -> tuple[Ints, pd.Index]:
+def sorted_labels(values: pd.Series | pd.Index, what: str) -> tuple[Ints, pd.Index]:
     """As `factorize_labels`, with the labels sorted, so that the order of rows does not matter."""
     codes, labels = factorize_labels(values, what)
     order = label_order(labels)

@@ -1,6 +1,6 @@
 """From shapes, an edge list, a matrix or a weights object to a sparse map of the areas."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +35,7 @@ class AreaMap:
     """Weights among ``places``: the areas in their order, then others that the neighbours name."""
 
     places: pd.Index
-    weights: Any
+    weights: sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ class _Links:
     complete: bool
 
 
-def row_standardized(weights: Any) -> Any:
+def row_standardized(weights: sparse.csr_array) -> sparse.csr_array:
     """Scale each row to a sum of 1. An island's row stays 0."""
     totals = weights.sum(axis=1)
     return sparse.csr_array(weights.multiply(1 / np.where(totals > 0, totals, 1)[:, None]))
 
 
-def read_neighbors(neighbors: Any, areas: pd.Index, named: bool = False) -> AreaMap:
+def read_neighbors(neighbors: object, areas: pd.Index, named: bool = False) -> AreaMap:
     """Check the neighbours, and join them to the areas by label.
 
     ``named`` says that a column labels the areas.
@@ -83,8 +83,8 @@ def read_neighbors(neighbors: Any, areas: pd.Index, named: bool = False) -> Area
     return AreaMap(places, _matrix(places, found[links.source], found[links.target], links.weight))
 
 
-def _matrix(places: pd.Index, source: Ints, target: Ints, weight: Floats) -> Any:
-    def refuse(which: Any, problem: str) -> None:
+def _matrix(places: pd.Index, source: Ints, target: Ints, weight: Floats) -> sparse.csr_array:
+    def refuse(which: np.ndarray, problem: str) -> None:
         if which.any():
             pairs = zip(places[source[which]].tolist(), places[target[which]].tolist(), strict=True)
             raise ValueError(f"neighbors has {problem.format(few(pairs))}")
@@ -171,7 +171,9 @@ def _from_edges(edges: pd.DataFrame, complete: bool = False) -> _Links:
     )
 
 
-def _from_lists(neighbors: Mapping[Any, Any], weights: Mapping[Any, Any] | None) -> _Links:
+def _from_lists(
+    neighbors: Mapping[Hashable, Any], weights: Mapping[Hashable, Any] | None
+) -> _Links:
     rows: list[tuple[Any, Any, Any]] = []
     for area, others in neighbors.items():
         if isinstance(others, str) or not np.iterable(others):

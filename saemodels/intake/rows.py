@@ -77,14 +77,16 @@ class RowRules:
     ``response_optional``. Errors name rows by the option ``named_by``, or by the index.
     """
 
-    options: Mapping[str, Any]
+    options: Mapping[str, object]
     required: tuple[str, ...]
     missing: str
     response_optional: bool = False
     named_by: str | None = None
 
 
-def read_formula(formula: str, data: Any, namespace: Mapping[str, Any], rules: RowRules) -> Rows:
+def read_formula(
+    formula: str, data: object, namespace: Mapping[str, object], rules: RowRules
+) -> Rows:
     """Read the rows of a formula."""
     frame = as_frame(data, "The data")
     terms = formulas.parse(formula)
@@ -146,7 +148,11 @@ def redesign(design: Design, formula: str, frame: pd.DataFrame) -> tuple[Design,
 
 
 def _response(
-    code: str, raw: dict[str, pd.Series], left: formulas.References, observed: Bools, labels: Any
+    code: str,
+    raw: dict[str, pd.Series],
+    left: formulas.References,
+    observed: Bools,
+    labels: pd.Index,
 ) -> Floats:
     what = f"The response {code}"
     whole, as_levels = formulas.whole_column(code)
@@ -172,7 +178,7 @@ def _response(
     return endog
 
 
-def read_arrays(endog: Any, exog: Any, rules: RowRules) -> Rows:
+def read_arrays(endog: object, exog: object, rules: RowRules) -> Rows:
     """Read the rows of a response and a design matrix. No constant is added to a given matrix."""
     endog, exog = to_pandas(endog), to_pandas(exog)
     frame = _exog_frame(endog, exog)

@@ -17,7 +17,7 @@ _TOUCHING = 1e-7
 _POLYGONS = ("Polygon", "MultiPolygon", "GeometryCollection")
 
 
-def is_shapes(neighbors: Any) -> bool:
+def is_shapes(neighbors: object) -> bool:
     """Whether this is a GeoDataFrame or a GeoSeries, and no edge list with lines to draw."""
     geopandas = sys.modules.get("geopandas")
     if geopandas is None or not isinstance(neighbors, geopandas.GeoDataFrame | geopandas.GeoSeries):

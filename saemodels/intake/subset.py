@@ -15,7 +15,7 @@ from saemodels.tools.messages import few
 class Subset:
     """A frame, split into the rows ``inside`` a subset and those ``outside``."""
 
-    def __init__(self, subset: Any, frame: pd.DataFrame) -> None:
+    def __init__(self, subset: object, frame: pd.DataFrame) -> None:
         self.frame, self.chosen = frame, _chosen(subset, frame)
         if not self.chosen.any():
             raise ValueError("subset= chooses no row. Check its condition or its labels.")
@@ -38,7 +38,7 @@ class Subset:
         self._cuts.append((part, whole))
         return part
 
-    def _is_per_row(self, value: Any) -> bool:
+    def _is_per_row(self, value: object) -> bool:
         if isinstance(value, pd.Series):
             return value.index.equals(self.frame.index)
         if isinstance(value, list):
@@ -48,7 +48,7 @@ class Subset:
         arrays = np.ndarray | pd.Index | pd.api.extensions.ExtensionArray
         return isinstance(value, arrays) and value.shape == (len(self.frame),)
 
-    def options_outside(self, options: Mapping[str, Any]) -> dict[str, pd.Series]:
+    def options_outside(self, options: Mapping[str, object]) -> dict[str, pd.Series]:
         """The per-row options for the rows outside, with NaN where they cannot be known."""
         return {
             name: self._outside(option, name)
@@ -56,7 +56,7 @@ class Subset:
             if option is not None
         }
 
-    def _outside(self, option: Any, name: str) -> pd.Series:
+    def _outside(self, option: object, name: str) -> pd.Series:
         for part, whole in self._cuts:
             if part is option:
                 return whole[self._others]

@@ -87,17 +87,6 @@ def adjacent_runs(totals: Floats) -> tuple[Ints, Ints, Ints]:
     return np.concatenate([rows, rows])[several], starts[several], stops[several]
 
 
-def may_hold_sums(values: Floats) -> bool:
-    """A quick screen: whether any row is within a thousandth of the sum of those next to it."""
-    totals = values.sum(axis=1)
-    rows, starts, stops = adjacent_runs(totals)
-    if not len(rows):
-        return False
-    sums = np.concatenate([0 * values[:1], values.cumsum(axis=0)])
-    gaps = np.abs(sums[stops] - sums[starts] - values[rows]).sum(axis=1)
-    return bool((gaps <= 1e-3 * totals[rows]).any())
-
-
 def _nearest(ordered: Floats, targets: Floats) -> Ints:
     return np.searchsorted((ordered[1:] + ordered[:-1]) / 2, targets)
 

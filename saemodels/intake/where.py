@@ -157,7 +157,7 @@ def evaluate_column(text: str, frame: pd.DataFrame, option: str) -> pd.Series:
     return values.where(known).rename(text)
 
 
-def where_columns(where: Any, available: Iterable[Hashable] = ()) -> list[str]:
+def where_columns(where: object, available: Iterable[Hashable] = ()) -> list[str]:
     """The columns that ``where`` reads. Text that is among ``available`` is a column's name."""
     if not isinstance(where, str):
         return []

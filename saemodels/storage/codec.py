@@ -17,7 +17,7 @@ from saemodels.storage.screening import Screen, holds_records
 from saemodels.tools.messages import warn
 
 
-def _is_object(value: Any) -> bool:
+def _is_object(value: object) -> bool:
     return isinstance(value, Saveable) or bool(record_names(type(value)))
 
 
@@ -35,7 +35,7 @@ class Writer:
         self.members[name] = content
         return name
 
-    def write(self, value: Any, alias: Any = None) -> Any:
+    def write(self, value: object, alias: object = None) -> Any:
         """``alias`` is the name that the value is held under, if any."""
         if isinstance(value, np.generic) and value.dtype.kind in "iufbU":
             value = float(value) if value.dtype.kind == "f" else value.item()
@@ -45,7 +45,7 @@ class Writer:
             return [self.write(item) for item in value]
         return self._tagged(value, alias)
 
-    def _tagged(self, value: Any, alias: Any = None) -> dict[str, Any]:
+    def _tagged(self, value: object, alias: object = None) -> dict[str, Any]:
         if type(value) is dict:
             return {"dict": [[self.write(k), self.write(item, k)] for k, item in value.items()]}
         if parts := take_apart(value):
@@ -102,18 +102,18 @@ class Writer:
             allowed[name] = value
         return allowed
 
-    def _screened(self, name: str, value: Any, declared: bool = False) -> Any:
+    def _screened(self, name: str, value: object, declared: bool = False) -> Any:
         if self._screen.finds_records(value, declared):
             return code.withheld(name, "seems to hold survey or census records")
         return value
 
-    def _is_record(self, value: Any) -> bool:
+    def _is_record(self, value: object) -> bool:
         """Whether a part of a pickle has a form of its own in the file."""
         if _is_object(value):
             return id(value) not in self._open
         return isinstance(value, np.ndarray) or take_apart(value) is not None
 
-    def _code(self, value: Any, alias: Any) -> dict[str, Any]:
+    def _code(self, value: object, alias: object) -> dict[str, Any]:
         name = getattr(value, "__name__", None)
         if not isinstance(name, str) or name == "<lambda>":
             name = alias if isinstance(alias, str) else name or type(value).__name__
@@ -139,11 +139,11 @@ class Reader:
     """The inverse of `Writer`, for a file in format ``version``."""
 
     def __init__(
-        self, member: Callable[[str], bytes], namespace: Mapping[str, Any], version: int
+        self, member: Callable[[str], bytes], namespace: Mapping[str, object], version: int
     ) -> None:
         self.member, self.namespace, self.version = member, namespace, version
 
-    def read(self, value: Any, alias: Any = None) -> Any:
+    def read(self, value: object, alias: object = None) -> Any:
         if isinstance(value, list):
             return [self.read(item) for item in value]
         if not isinstance(value, dict):

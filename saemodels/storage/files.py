@@ -50,7 +50,7 @@ def save(value: object, path: str | os.PathLike[str], remove_data: bool) -> None
             archive.writestr(name, content)
 
 
-def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = None) -> Any:
+def load(path: str | os.PathLike[str], *, namespace: Mapping[str, object] | None = None) -> Any:
     """Open results or estimates that ``save`` wrote.
 
     A saved file holds a formula and may hold functions, and these are code.

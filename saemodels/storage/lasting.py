@@ -84,7 +84,7 @@ class AnyModule(types.ModuleType):
         return _public()[name] if name in _public() else _private(name)
 
 
-def attribute(owner: Any, dotted: str) -> Any:
+def attribute(owner: object, dotted: str) -> Any:
     """Follow a dotted name, which may be empty."""
     return functools.reduce(getattr, dotted.split(".") if dotted else (), owner)
 

@@ -61,7 +61,7 @@ def extended_float(content: bytes) -> float:
     return (-1) ** (bits >> 127) * float(digits * Fraction(2) ** (wide_exponent - 16383 - 112))
 
 
-def take_apart(value: Any) -> Parts | None:
+def take_apart(value: object) -> Parts | None:
     """A tag and simpler values, or None if this is no kind of data that we know."""
     return _container(value) or _label(value) or _time(value) or _array(value) or _table(value)
 
@@ -100,7 +100,7 @@ def _label(value: Any) -> Parts | None:
     return None
 
 
-def _time(value: Any) -> Parts | None:
+def _time(value: object) -> Parts | None:
     if isinstance(value, pd.Timestamp):
         return "timestamp", [value.to_datetime64(), _zone(value.tzinfo)]
     if isinstance(value, datetime.datetime | datetime.time):
@@ -148,7 +148,7 @@ def _frequency(alias: str) -> str:
     return re.sub(r"[A-Za-z]+", lambda unit: units.get(unit[0], unit[0]), alias, count=1)
 
 
-def _array(value: Any) -> Parts | None:
+def _array(value: object) -> Parts | None:
     """Arrays other than the plain ones that `array_bytes` takes."""
     if isinstance(value, np.ma.MaskedArray):
         return "masked array", [value.data, np.ma.getmaskarray(value)]
@@ -192,7 +192,7 @@ def _extension(values: Any) -> Parts:
     return "objects", [items, [len(items)]]
 
 
-def _table(value: Any) -> Parts | None:
+def _table(value: object) -> Parts | None:
     if isinstance(value, pd.MultiIndex):
         return "levels", [value.get_level_values(i) for i in range(value.nlevels)]
     if isinstance(value, pd.RangeIndex):
@@ -212,7 +212,7 @@ def _values(labelled: Any) -> Any:
     return labelled.to_numpy() if isinstance(labelled.dtype, np.dtype) else labelled.array
 
 
-def _boxed(values: Any) -> Any:
+def _boxed(values: object) -> Any:
     """The dtype that stops pandas from guessing another for an array of objects."""
     return object if isinstance(values, np.ndarray) and values.dtype.hasobject else None
 

@@ -112,7 +112,7 @@ def _reachable(value: object, *, into_ours: bool) -> Iterator[Any]:
             waiting.extend(_parts(item))
 
 
-def _count(value: Any, depth: int = 8) -> int:
+def _count(value: object, depth: int = 8) -> int:
     """The values in an array, or in containers within containers."""
     shape = _shape(value)
     if _is_array(value) and getattr(value, "dtype", None) != np.dtype(object):
@@ -131,7 +131,7 @@ def holds_records(value: object) -> bool:
     )
 
 
-def _telling(values: Any) -> np.ndarray:
+def _telling(values: object) -> np.ndarray:
     """The distinct numbers of a column that are unlikely to occur elsewhere by chance."""
     if isinstance(values, Mapping):
         values = list(values.values())
@@ -195,7 +195,7 @@ class Screen:
         """Whether code refers to the records' own numbers, however few."""
         return any(map(self._has_their_values, _reachable(code, into_ours=True)))
 
-    def _has_their_size(self, item: Any, declared: bool) -> bool:
+    def _has_their_size(self, item: object, declared: bool) -> bool:
         shape = _shape(item)
         sizes = set(shape)
         if shape and not _is_array(item) and shape[0] in self.area_counts:
@@ -227,7 +227,7 @@ class Screen:
     def _survey_numbers(self) -> np.ndarray:
         return np.concatenate([_telling(column) for column in self.survey])
 
-    def _has_their_values(self, item: Any) -> bool:
+    def _has_their_values(self, item: object) -> bool:
         for column in _columns(item):
             numbers = _telling(column)
             if len(numbers) < 3:

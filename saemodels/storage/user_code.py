@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from saemodels.storage.import_paths import cloudpickle, imported
 from saemodels.storage.lasting import find, import_path, lasting_name
-from saemodels.storage.paths import cloudpickle, imported
 from saemodels.storage.portable import extended_float
 from saemodels.storage.screening import MOST_CONSTANTS, holds_records
 from saemodels.tools.messages import warn
@@ -94,14 +94,14 @@ class _Pickler(cloudpickle.CloudPickler):
         self.set_aside.append(obj)
         return len(self.set_aside) - 1
 
-    def reducer_override(self, obj: Any) -> Any:
+    def reducer_override(self, obj: object) -> Any:
         if isinstance(obj, CarriesCode):
             # Its own state is a finished pickle, which would hide data and module paths.
             return copyreg.__newobj__, (type(obj),), vars(obj)  # type: ignore[attr-defined]
         return super().reducer_override(obj)
 
 
-def _in_library(value: Any) -> bool:
+def _in_library(value: object) -> bool:
     path = import_path(value)
     return path is not None and path[0].partition(".")[0] in _LIBRARIES
 
@@ -118,7 +118,7 @@ class _Unpickler(pickle.Unpickler):
         return imported(module, name)
 
 
-def reference(value: Any) -> dict[str, Any] | None:
+def reference(value: object) -> dict[str, Any] | None:
     """The record of an object that a name is enough to find."""
     if isinstance(value, Unavailable):
         return {"name": value.name}
@@ -128,7 +128,7 @@ def reference(value: Any) -> dict[str, Any] | None:
     return path and {"module": path[0], "name": path[1]}
 
 
-def pickle_code(value: Any, is_record: Callable[[Any], bool]) -> tuple[bytes, list[Any]]:
+def pickle_code(value: object, is_record: Callable[[Any], bool]) -> tuple[bytes, list[Any]]:
     """An object's pickle, and the objects that it refers to by their position in a list."""
     stream = io.BytesIO()
     pickler = _Pickler(stream, is_record)

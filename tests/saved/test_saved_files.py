@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 import saemodels as sae
-from saemodels.storage import lasting, migrations, paths, records, schema
+from saemodels.storage import import_paths, lasting, migrations, records, schema
 from saemodels.storage.files import FORMAT_VERSION
 from tests.area.helpers import make_areas, model_of
 from tests.saved.cases import CASES, FOLDER, SCRIPTED, check, runs_here, write
@@ -43,7 +43,7 @@ def test_a_scripts_subclass_opens_after_every_module_has_moved(path, monkeypatch
             return importer(name)
 
     # No path that a file names can be imported, whether by us or by pickle.
-    monkeypatch.setattr(paths, "importlib", Moved)
+    monkeypatch.setattr(import_paths, "importlib", Moved)
     for name in {f"saemodels.{old.rpartition('.')[0]}" for old in PATHS}:
         monkeypatch.delitem(sys.modules, name, raising=False)
     assert sae.load(path).predict().equals(expected)
@@ -52,11 +52,11 @@ def test_a_scripts_subclass_opens_after_every_module_has_moved(path, monkeypatch
 def test_every_path_of_the_first_release_leads_somewhere():
     for old, name in PATHS.items():
         module, _, attribute = f"saemodels.{old}".rpartition(".")
-        assert paths.imported(module, attribute) is lasting.find(name)
-    assert paths.imported("saemodels.long.gone").FayHerriot is sae.FayHerriot
-    assert paths.imported("saemodels.long.gone", "FayHerriot.fit") is sae.FayHerriot.fit
+        assert import_paths.imported(module, attribute) is lasting.find(name)
+    assert import_paths.imported("saemodels.long.gone").FayHerriot is sae.FayHerriot
+    assert import_paths.imported("saemodels.long.gone", "FayHerriot.fit") is sae.FayHerriot.fit
     with pytest.raises((ImportError, AttributeError)):
-        paths.imported("saemodels.long.gone", "Nothing")
+        import_paths.imported("saemodels.long.gone", "Nothing")
 
 
 def layout(path):

@@ -20,7 +20,7 @@ def range_indexes(schema: Any) -> dict[str, range]:
     }
 
 
-def needed_ranges(schema: Any, names: list[Any], rows: int, what: str) -> dict[str, range]:
+def needed_ranges(schema: Any, names: list[str], rows: int, what: str) -> dict[str, range]:
     ranges = {name: ids for name, ids in range_indexes(schema).items() if name in names}
     for name, ids in ranges.items():
         if len(ids) != rows:
@@ -69,7 +69,7 @@ def _batches(table: Any, names: list[Any] | None, rows: int) -> Iterable[Any]:
 
 @dataclass
 class _Table(Partition):
-    names: list[Any]
+    names: list[str]
     table: Any
     ranges: dict[str, range]
 

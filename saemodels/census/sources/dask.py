@@ -1,7 +1,7 @@
 """A census in a Dask frame."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -15,7 +15,7 @@ _IN_FLIGHT = 16
 
 def _outcomes(
     work: Callable[[pd.DataFrame], Outcome],
-    names: list[Any],
+    names: list[str],
     rows: int,
     whole: bool,
     frame: pd.DataFrame,
@@ -35,11 +35,15 @@ class DaskSource(Source):
         self.frame = frame
         self.columns = [*frame.columns, *([] if frame.index.name is None else [frame.index.name])]
 
-    def pieces(self, names: Sequence[Any], rows: int) -> Iterator[pd.DataFrame]:
+    def pieces(self, names: Sequence[Hashable | list[str]], rows: int) -> Iterator[pd.DataFrame]:
         return self._map(lambda piece: piece, names, rows, 1)
 
     def map(
-        self, work: Callable[[pd.DataFrame], Outcome], names: Sequence[Any], rows: int, run: Run
+        self,
+        work: Callable[[pd.DataFrame], Outcome],
+        names: Sequence[Hashable | list[str]],
+        rows: int,
+        run: Run,
     ) -> Iterator[Outcome]:
         """The work is done where the partitions are, and only its outcomes come back."""
         return self._map(work, names, rows, _IN_FLIGHT)

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 from saemodels.census.sources.source import check_present
@@ -45,7 +44,7 @@ class File:
         """The number of rows, at four bytes for a value."""
         return self.path.stat().st_size / (4 * columns)
 
-    def check_columns(self, columns: list[Any], names: list[Any]) -> None:
+    def check_columns(self, columns: list[str], names: list[str]) -> None:
         check_present(names, columns, f"the census's file {self.name}")
         for name in names:
             if columns.count(name) > 1:

@@ -25,10 +25,10 @@ class FrameSource(Source):
         self.frame = frame.copy(deep=False)
         self.columns = [*frame.columns, *(name for name in frame.index.names if name is not None)]
 
-    def _partitions(self, names: list[Any]) -> list[Partition]:
+    def _partitions(self, names: list[str]) -> list[Partition]:
         return [_Rows(self.frame)]
 
-    def with_column(self, name: str, option: Any) -> tuple[Source, Any]:
+    def with_column(self, name: str, option: object) -> tuple[Source, Any]:
         if column_names(option, self.frame) is not None:
             return self, option
         values = per_row(option, self.frame, name, CENSUS)

@@ -76,7 +76,7 @@ def _runs(metadata: Any) -> Iterator[tuple[range, range]]:
 
 @dataclass
 class _RowGroups(Partition):
-    names: list[Any]
+    names: list[str]
     file: File
     schema: Any
     keys: dict[str, Any]
@@ -121,7 +121,7 @@ class ParquetSource(Source):
         indexes = [name for schema in self.schemas for name in range_indexes(schema)]
         self.columns = list(dict.fromkeys([*self.schema.names, *self.key_types, *indexes]))
 
-    def _partitions(self, names: list[Any]) -> list[Partition]:
+    def _partitions(self, names: list[str]) -> list[Partition]:
         arrow = require("pyarrow", "parquet")
         for name in (self.conflicts.keys() - self.key_types.keys()) & set(names):
             raise ValueError(

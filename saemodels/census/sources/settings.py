@@ -2,9 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import pandas as pd
 
@@ -106,13 +105,13 @@ class SurveyColumns:
     ``names`` holds the labels of each column that could be taken for a mark of a missing value.
     """
 
-    numbers: set[Any] = field(default_factory=set)
-    text: set[Any] = field(default_factory=set)
-    digits: set[Any] = field(default_factory=set)
-    names: dict[Any, set[str]] = field(default_factory=dict)
+    numbers: set[Hashable] = field(default_factory=set)
+    text: set[Hashable] = field(default_factory=set)
+    digits: set[Hashable] = field(default_factory=set)
+    names: dict[Hashable, set[str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, survey: pd.DataFrame | None, wanted: list[Any]) -> "SurveyColumns":
+    def of(cls, survey: pd.DataFrame | None, wanted: list[str]) -> "SurveyColumns":
         found = cls()
         if not isinstance(survey, pd.DataFrame):
             return found

@@ -20,7 +20,7 @@ _PARTITION_ROWS = 2**22
 class Partition:
     """Some columns of a part of a census. It can be pickled, and read without the other parts."""
 
-    names: list[Any]
+    names: list[str]
 
     def size(self) -> float:
         """Roughly the number of rows, if a worker should read them itself."""
@@ -51,7 +51,7 @@ class Source:
 
     columns: list[Any]
 
-    def _partitions(self, names: list[Any]) -> Sequence[Partition]:
+    def _partitions(self, names: list[str]) -> Sequence[Partition]:
         raise NotImplementedError
 
     def _checked(self, names: Sequence[Any]) -> list[Any]:
@@ -61,17 +61,21 @@ class Source:
         check_present(flat, self.columns)
         return list(dict.fromkeys(flat))
 
-    def partitions(self, names: Sequence[Any]) -> Sequence[Partition]:
+    def partitions(self, names: Sequence[Hashable | list[str]]) -> Sequence[Partition]:
         """The parts in order. An entry of ``names`` is a column's name, or several names."""
         return self._partitions(self._checked(names))
 
-    def pieces(self, names: Sequence[Any], rows: int) -> Iterator[pd.DataFrame]:
+    def pieces(self, names: Sequence[Hashable | list[str]], rows: int) -> Iterator[pd.DataFrame]:
         """Frames of about ``rows`` rows at most, with these columns at least."""
         groups = _groups(self.partitions(names), rows)
         return (piece for group in groups for piece in _pieces(group, rows))
 
     def map(
-        self, work: Callable[[pd.DataFrame], Outcome], names: Sequence[Any], rows: int, run: Run
+        self,
+        work: Callable[[pd.DataFrame], Outcome],
+        names: Sequence[Hashable | list[str]],
+        rows: int,
+        run: Run,
     ) -> Iterator[Outcome]:
         """Yield ``work(piece)`` for the `pieces` in order, with the workers of ``run``."""
         groups = _groups(self.partitions(names), rows)
@@ -86,14 +90,14 @@ class Source:
         each = functools.partial(_outcomes, work, rows)
         return itertools.chain.from_iterable(run.map(each, tasks(), "census", ahead=2))
 
-    def with_column(self, name: str, option: Any) -> tuple["Source", Any]:
+    def with_column(self, name: str, option: object) -> tuple["Source", Any]:
         """The source, and the name or list of names of the columns that hold a per-row option."""
         if column_names(option) is not None:
             return self, option
         raise TypeError(f"{name} must name a column, because the census is read in pieces.")
 
 
-def check_present(names: Iterable[Hashable], columns: list[Any], what: str = CENSUS) -> None:
+def check_present(names: Iterable[Hashable], columns: list[str], what: str = CENSUS) -> None:
     for name in names:
         if name not in columns:
             raise ValueError(absent_column(columns, name, what))
@@ -149,7 +153,7 @@ def filled(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[~empty] if empty.any() else frame
 
 
-def places(file: str, unit: str, numbers: Any) -> pd.MultiIndex:
+def places(file: str, unit: str, numbers: np.ndarray) -> pd.MultiIndex:
     """Row labels that print as ``('north.csv', 'line', 12)``, without a string for each."""
     first = np.zeros(len(numbers), dtype=np.int8)
     codes = [first, first, np.arange(len(numbers))]

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +60,7 @@ class _Reader:
     """One file, with its columns and the value labels of each."""
 
     columns: list[str]
-    labels: dict[str, dict[Any, str]]
+    labels: dict[str, dict[Hashable, str]]
 
     def __init__(self, file: File, encoding: str | None) -> None:
         self.file, self.encoding = file, encoding
@@ -88,7 +88,7 @@ class _Stata(_Reader):
             if key in sets
         }
 
-    def _recoded(self, value: Any) -> Any:
+    def _recoded(self, value: object) -> Any:
         """pandas reads the files of Stata 13 and earlier as Latin-1."""
         if self.encoding is None or not isinstance(value, str):
             return value
@@ -128,7 +128,7 @@ class _ReadStat(_Reader):
 
 @dataclass
 class _Records(Partition):
-    names: list[Any]
+    names: list[str]
     reader: _Reader
     labelled: list[str]
 
@@ -141,7 +141,7 @@ class _Records(Partition):
 
     def read(self, rows: int, every_column: bool) -> Iterator[pd.DataFrame]:
         file, labels = self.reader.file, self.reader.labels
-        seen: dict[str, set[Any]] = {name: set() for name in self.labelled}
+        seen: dict[str, set[Hashable]] = {name: set() for name in self.labelled}
         for frame in numbered(self._frames(rows, every_column), file.name):
             for name in self.labelled:
                 frame[name] = _labelled(frame[name], labels[name], seen[name], file)
@@ -165,7 +165,7 @@ class StatisticalSource(Source):
             self.labelled = set(chosen)
             check_present(chosen, self.columns)
 
-    def _partitions(self, names: list[Any]) -> list[Partition]:
+    def _partitions(self, names: list[str]) -> list[Partition]:
         labelled = [name for name in names if name in self.labelled]
         for reader in self.readers:
             reader.file.check_columns(reader.columns, names)

@@ -5,7 +5,6 @@ A column is read through once before it is used, so that all pieces give it one 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -57,7 +56,7 @@ class TextSource(Source):
     def _stamp(self) -> list[tuple[int, int]]:
         return [(s.st_size, s.st_mtime_ns) for s in (t.file.path.stat() for t in self.tables)]
 
-    def _partitions(self, names: list[Any]) -> list[Partition]:
+    def _partitions(self, names: list[str]) -> list[Partition]:
         if (stamps := self._stamp()) != self._stamps:
             self.tables = [Delimited(table.file, self.options) for table in self.tables]
             self._fields, self._stamps = {}, stamps

@@ -1,8 +1,7 @@
 """Columns that stand alone in a formula, as numbers or as levels, and their usual faults."""
 
 import re
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,9 @@ _LOOKS_NUMERIC = re.compile(
 )
 
 
-def covariate(values: pd.Series, what: str, as_levels: bool, labels: Any = None) -> pd.Series:
+def covariate(
+    values: pd.Series, what: str, as_levels: bool, labels: pd.Index | None = None
+) -> pd.Series:
     """A column in a type that patsy reads rightly: float, bool, or Categorical.
 
     ``as_levels`` says that the formula wraps the column in ``C()``.
@@ -51,7 +52,7 @@ def is_word(value: object) -> bool:
     return isinstance(value, str) and not _LOOKS_NUMERIC.fullmatch(tidy(value))
 
 
-def refuse_numbers_as_text(found: list[Any], what: str, name: Hashable) -> None:
+def refuse_numbers_as_text(found: list[Hashable], what: str, name: Hashable) -> None:
     """Refuse a column whose distinct values are mostly numbers, with some or all held as text."""
     text = [tidy(item) for item in found if isinstance(item, str) and tidy(item)]
     words = list(filter(is_word, text))
@@ -76,7 +77,9 @@ def partly_labelled(values: pd.Series) -> str | None:
     )
 
 
-def unseen_levels(name: str, what: str, unseen: Any, known: list[Any]) -> str:
+def unseen_levels(
+    name: Hashable, what: str, unseen: Iterable[Hashable], known: list[Hashable]
+) -> str:
     """The message for levels that have no coefficient."""
     unseen = list(unseen)
     remedy = "Recode them, or merge levels in both tables and fit again."

@@ -6,7 +6,7 @@ because its own objects refuse pickling and encode levels one row at a time.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,7 +57,7 @@ class Design(CarriesCode):
     terms: list[Term]
     variables: list[Any]
 
-    def matrix(self, data: Any, what: str, labels: Any = None) -> Floats:
+    def matrix(self, data: object, what: str, labels: pd.Index | None = None) -> Floats:
         """Encode the rows of ``what``. ``labels`` names them in errors; the default is the index.
 
         No row is dropped: a missing value or an unseen level is an error.
@@ -76,7 +76,7 @@ class FormulaDesign(Design, Saveable):
 
     factors: list[Factor]
     objects: dict[str, Any]
-    levels: dict[str, tuple[list[Any], bool]]
+    levels: dict[str, tuple[list[Hashable], bool]]
     row_dependent: list[str]
     areas = 0
 
@@ -86,7 +86,7 @@ class FormulaDesign(Design, Saveable):
         terms: list[patsy.Term],
         frame: pd.DataFrame,
         references: References,
-        labels: Any,
+        labels: pd.Index,
         of_areas: bool,
     ) -> tuple["FormulaDesign", Floats]:
         """The design of rows without missing values, and their matrix."""
@@ -119,7 +119,7 @@ class FormulaDesign(Design, Saveable):
         ]
         return design, design._assemble(encoded, labels)
 
-    def matrix(self, data: Any, what: str, labels: Any = None) -> Floats:
+    def matrix(self, data: object, what: str, labels: pd.Index | None = None) -> Floats:
         if self.row_dependent:
             raise ValueError(
                 f"{few(self.row_dependent)} depends on all rows at once, so it would mean "
@@ -143,7 +143,7 @@ class FormulaDesign(Design, Saveable):
         factor: Factor,
         frame: pd.DataFrame,
         what: str,
-        labels: Any,
+        labels: pd.Index,
         numbers: dict[tuple[str, str], Column],
     ) -> dict[str, Column]:
         """A factor's columns. ``numbers`` keeps those that other factors read alike."""
@@ -205,7 +205,7 @@ class FormulaDesign(Design, Saveable):
         self.factors = list(map(upgraded, self.factors))
         self.levels = _whole_levels(self.factors)
 
-    def _assemble(self, values: Mapping[str, np.ndarray], labels: Any) -> Floats:
+    def _assemble(self, values: Mapping[str, np.ndarray], labels: pd.Index) -> Floats:
         matrix = np.empty((len(labels), len(self.column_names)), order="F")
         filled = 0
         for block in (block for term in self.terms for block in term.blocks):
@@ -222,7 +222,7 @@ class FormulaDesign(Design, Saveable):
         return matrix
 
 
-def _whole_levels(found: list[Factor]) -> dict[str, tuple[list[Any], bool]]:
+def _whole_levels(found: list[Factor]) -> dict[str, tuple[list[Hashable], bool]]:
     return {
         name: (reading.values or [], reading.ordered)
         for factor in found
@@ -231,7 +231,7 @@ def _whole_levels(found: list[Factor]) -> dict[str, tuple[list[Any], bool]]:
     }
 
 
-def _lay_out(terms: list[patsy.Term], values: dict[str, Any]) -> Any:
+def _lay_out(terms: list[patsy.Term], values: dict[str, Any]) -> patsy.DesignInfo:
     """patsy's levels, contrasts and columns, for factors that are evaluated already."""
     remedy = "Leave out or group the factors with many levels"
     # patsy would build the contrast matrices before the columns could be counted.
@@ -249,7 +249,7 @@ def _lay_out(terms: list[patsy.Term], values: dict[str, Any]) -> Any:
     return info
 
 
-def _copy_term(term: patsy.Term, info: Any) -> Term:
+def _copy_term(term: patsy.Term, info: patsy.DesignInfo) -> Term:
     blocks = [
         {
             factor.name(): getattr(block.contrast_matrices.get(factor), "matrix", None)
@@ -265,7 +265,7 @@ def _copy_term(term: patsy.Term, info: Any) -> Term:
 class ArrayDesign(Design):
     """Columns that are used as they are. A frame may leave out the constant one."""
 
-    def __init__(self, names: list[Any], exog: Floats) -> None:
+    def __init__(self, names: list[Hashable], exog: Floats) -> None:
         check_limit("design_columns", len(names), f"exog has {len(names):,} columns", "Use fewer")
         self.names = names
         self.column_names = [str(name) for name in names]

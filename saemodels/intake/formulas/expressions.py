@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,11 @@ _ORDER = ast.Lt | ast.LtE | ast.Gt | ast.GtE
 class Expression:
     """One factor's code, with the caller's objects that it uses."""
 
-    def __init__(self, code: str, objects: Mapping[str, Any]) -> None:
+    def __init__(self, code: str, objects: Mapping[str, object]) -> None:
         self.code, self.roles = code, formulas.names(code)
-        self.objects = {name: objects[name] for name, _ in self.roles if name in objects}
+        self.objects: dict[str, Any] = {
+            name: objects[name] for name, _ in self.roles if name in objects
+        }
         self._nodes = list(ast.walk(formulas.tree(code)))
         self._methods = {node.attr for node in self._nodes if isinstance(node, ast.Attribute)}
         #: Whether the code calls something of the caller's, which may do anything with a column.
@@ -59,7 +61,7 @@ class Expression:
         return formulas.evaluate(self.code, columns, self.objects, self.code)
 
     def learn(
-        self, raw: Mapping[str, pd.Series], labels: Any
+        self, raw: Mapping[str, pd.Series], labels: pd.Index
     ) -> tuple[dict[str, Reading], dict[str, pd.Series]]:
         """Choose the readings from the survey's complete columns, and read those by them."""
         raw = {name: raw[name] for name, role in self.roles if name in raw and role != "called"}
@@ -189,7 +191,7 @@ def _of_times(values: pd.Series) -> Reading:
     return Reading("time", [name.replace("tz=", "")], shared=1)
 
 
-def _of_text(items: list[Any], counts: np.ndarray) -> Reading:
+def _of_text(items: list[Hashable], counts: np.ndarray) -> Reading:
     """Keep the spellings that later rows can be matched with, the common ones first."""
     if len(items) > _MOST_SPELLINGS:
         return Reading("text", [])
@@ -206,7 +208,7 @@ def plain(value: object) -> np.ndarray:
     return np.asarray(formulas.unboxed(value))
 
 
-def _agree(one: Any, other: Any) -> bool:
+def _agree(one: object, other: object) -> bool:
     """Whether two values of a factor are the same, but for rounding."""
     one, other = plain(one), plain(other)
     if one.shape != other.shape:

@@ -1,7 +1,7 @@
 """One factor of a formula: learning it from the survey, and evaluating it on later rows."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any, Self
@@ -37,11 +37,11 @@ class Factor:
     name: str
     code: str
     transforms: dict[str, tuple[type, dict[str, Any] | None]]
-    levels: list[Any] | None
+    levels: list[Hashable] | None
     reads: dict[str, Reading] = field(default_factory=dict)
     private: list[str] = field(default_factory=list)
 
-    def evaluate(self, columns: Mapping[str, pd.Series], objects: Mapping[str, Any]) -> Any:
+    def evaluate(self, columns: Mapping[str, pd.Series], objects: Mapping[str, object]) -> Any:
         """The value for these rows."""
         used = {name: objects[name] for name, _ in formulas.names(self.name) if name in objects}
         for found in [*used.values(), *(kind for kind, _ in self.transforms.values())]:
@@ -60,13 +60,19 @@ class Factor:
         return formulas.evaluate(self.code, columns, used, self.name)
 
     def encode_rows(
-        self, columns: Mapping[str, Column], objects: Mapping[str, Any], labels: Any, what: str
+        self,
+        columns: Mapping[str, Column],
+        objects: Mapping[str, object],
+        labels: pd.Index,
+        what: str,
     ) -> np.ndarray:
         """As `encode`, evaluating each distinct combination of text and levels only once."""
         distinct, codes = _distinct(columns)
         return self.encode(self.evaluate(distinct, objects), labels, what, codes)
 
-    def encode(self, value: Any, labels: Any, what: str, codes: Ints | None = None) -> np.ndarray:
+    def encode(
+        self, value: object, labels: pd.Index, what: str, codes: Ints | None = None
+    ) -> np.ndarray:
         """Each row's numbers, or its level's place. ``codes`` lead from the rows to the values."""
         value = formulas.unboxed(value)
         size = len(labels) if codes is None else codes.max(initial=-1) + 1
@@ -95,7 +101,7 @@ class Factor:
         return encoded if codes is None else encoded.take(codes, axis=0)
 
     def depends_on_others(
-        self, columns: Mapping[str, Column], objects: Mapping[str, Any], whole: np.ndarray
+        self, columns: Mapping[str, Column], objects: Mapping[str, object], whole: np.ndarray
     ) -> bool:
         """Whether a row's value changes with the rows beside it, as in ``I(x - x.mean())``."""
         if len(whole) < 2:
@@ -180,7 +186,7 @@ def _in_doubles(state: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def learn(
-    code: str, raw: Mapping[str, pd.Series], objects: Mapping[str, Any], labels: Any
+    code: str, raw: Mapping[str, pd.Series], objects: Mapping[str, object], labels: pd.Index
 ) -> tuple[Factor, Any]:
     """A factor that lacks only its levels, and its value in the survey."""
     for size in map(int, re.findall(r"\bdf=(\d+)", code)):
@@ -202,7 +208,7 @@ def learn(
     return factor, value
 
 
-def _lists_units(table: Any, values: pd.Series) -> bool:
+def _lists_units(table: object, values: pd.Series) -> bool:
     """Whether a table in which a column is looked up may be one of single records."""
     # A few numbers are a recoding of amounts, such as of a missing-value code.
     recodes = values.dtype.kind in "iuf" and not privacy.is_large(table, _FEW_CODES)
@@ -211,7 +217,7 @@ def _lists_units(table: Any, values: pd.Series) -> bool:
     )
 
 
-def _without_unused_levels(value: Any) -> Any:
+def _without_unused_levels(value: object) -> Any:
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         return pd.Series(value).cat.remove_unused_categories()
     return value

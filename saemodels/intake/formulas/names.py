@@ -19,13 +19,13 @@ import patsy.builtins
 
 from saemodels.intake.columns import absent_column, has_column, per_row
 from saemodels.intake.formulas import r_habits
-from saemodels.intake.formulas.expansion import check_terms
+from saemodels.intake.formulas.term_count import check_terms
 
 FORMULA_BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _MODULES = {"np": np, "pd": pd}
 
 
-def caller_namespace(model: object, eval_env: Any) -> Mapping[str, Any]:
+def caller_namespace(model: object, eval_env: object) -> Mapping[str, Any]:
     """The names that a formula may use.
 
     A whole number counts frames outwards from the code that asked for the model. Constructors
@@ -86,7 +86,7 @@ class References:
 
 
 def resolve(
-    terms: list[patsy.Term], frame: pd.DataFrame, namespace: Mapping[str, Any]
+    terms: list[patsy.Term], frame: pd.DataFrame, namespace: Mapping[str, object]
 ) -> References:
     """Look up each name of the terms: in the data, then the caller's namespace, then patsy's."""
     found = References()
@@ -110,7 +110,7 @@ def _take(
     role: str,
     code: str,
     frame: pd.DataFrame,
-    namespace: Mapping[str, Any],
+    namespace: Mapping[str, object],
     found: References,
 ) -> bool:
     """Find a name that is no column, and say whether it is there."""
@@ -251,13 +251,15 @@ def whole_column(code: str) -> tuple[str | None, bool]:
     return column_name(_first_argument(root, "I") or root), False
 
 
-def scope(code: str, objects: Mapping[str, Any]) -> dict[str, Any]:
+def scope(code: str, objects: Mapping[str, object]) -> dict[str, Any]:
     """The functions and constants of one factor. A constant hides no function that is called."""
     called = {name for name, role in names(code) if role == "called"}
     return FORMULA_BUILTINS | {k: v for k, v in objects.items() if callable(v) or k not in called}
 
 
-def evaluate(code: str, columns: Mapping[str, Any], objects: Mapping[str, Any], term: str) -> Any:
+def evaluate(
+    code: str, columns: Mapping[str, Any], objects: Mapping[str, object], term: str
+) -> Any:
     """The value of one factor's code. Invalid arithmetic gives NaN, for the caller to report."""
     if code in columns:
         return columns[code]
@@ -272,7 +274,7 @@ def evaluate(code: str, columns: Mapping[str, Any], objects: Mapping[str, Any], 
     return within_box(_in_numpy, value)
 
 
-def unboxed(value: Any) -> Any:
+def unboxed(value: object) -> Any:
     """The data within ``C()``, or any other value itself."""
     return value.data if isinstance(value, patsy.categorical._CategoricalBox) else value
 

@@ -33,7 +33,7 @@ def shared_values(counts: Ints) -> Bools:
     return counts >= (_CROWD if len(counts) <= _FEW_LEVELS else 30)
 
 
-def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
+def _contents(value: object, seen: set[int]) -> Iterator[Any]:
     """Every number and piece of text in an object, however deep."""
     if np.isscalar(value) or value is None:
         yield value
@@ -57,7 +57,7 @@ def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
         yield value
 
 
-def is_large(value: Any, most: float = MOST_CONSTANTS) -> bool:
+def is_large(value: object, most: float = MOST_CONSTANTS) -> bool:
     """Whether an object holds more than a few constants."""
     return any(number >= most for number, _ in enumerate(_contents(value, set())))
 

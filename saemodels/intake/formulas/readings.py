@@ -1,8 +1,8 @@
 """The type in which a factor gets each column, so that later rows are read as the survey was."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ class Column:
             return self.values
         return self.values.take(self.codes).reset_index(drop=True)
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: Ints) -> Self:
         """Some of the rows."""
         if self.codes is None:
             return replace(self, values=self.values.iloc[rows].reset_index(drop=True))
@@ -39,14 +39,14 @@ class Column:
 class Origin:
     """What errors call a column, its table and its rows."""
 
-    name: str
+    name: Hashable
     what: str
-    labels: Any
+    labels: pd.Index
 
     def __str__(self) -> str:
         return f"Column {self.name!r} of {self.what}"
 
-    def locate(self, items: list[Any], known: list[Any]) -> tuple[Ints, list[Any]]:
+    def locate(self, items: list[Hashable], known: list[Hashable]) -> tuple[Ints, list[Hashable]]:
         """Each value's place among the known, and the values that have none."""
         places = locate(items, known, f"{self.name!r} in {self.what}")
         return places, [item for item, place in zip(items, places, strict=True) if place < 0]
@@ -85,7 +85,7 @@ class Reading:
     """
 
     kind: str
-    values: list[Any] | None = None
+    values: list[Hashable] | None = None
     ordered: bool = False
     shared: int = 0
 
@@ -147,8 +147,8 @@ class Reading:
         return values
 
     def _respelled(
-        self, items: list[Any], raw: pd.Series, origin: Origin, constants: Collection[str]
-    ) -> list[Any]:
+        self, items: list[Hashable], raw: pd.Series, origin: Origin, constants: Collection[str]
+    ) -> list[Hashable]:
         spellings = self.values or []
         if spellings and not set(items) <= set(spellings):
             places = origin.locate(items, spellings)[0]
@@ -171,13 +171,13 @@ class Reading:
             for v in items
         ]
 
-    def _flags(self, items: list[Any], raw: pd.Series, origin: Origin) -> Bools:
+    def _flags(self, items: list[Hashable], raw: pd.Series, origin: Origin) -> Bools:
         places, unseen = origin.locate(items, [False, True])
         if unseen:
             raise ValueError(unseen_levels(origin.name, origin.what, unseen, [False, True]))
         return places == 1
 
-    def _levels(self, items: list[Any], raw: pd.Series, origin: Origin) -> pd.Categorical:
+    def _levels(self, items: list[Hashable], raw: pd.Series, origin: Origin) -> pd.Categorical:
         if self.values is None:
             raise ValueError(
                 f"The categories of {origin.name!r} could identify records, so they were not "
@@ -200,7 +200,7 @@ class Reading:
 
 
 def _declared_order(
-    known: list[Any], new: list[Any], raw: pd.Series, origin: Origin
+    known: list[Hashable], new: list[Hashable], raw: pd.Series, origin: Origin
 ) -> Ints | None:
     """The order of the known and the new levels together, if the two declarations settle it."""
     if not (isinstance(raw.dtype, pd.CategoricalDtype) and raw.cat.ordered):
@@ -215,7 +215,7 @@ def _declared_order(
     return np.insert(np.arange(len(known)), bounds[gap + 1], declared[~old])
 
 
-def locate(items: list[Any], known: list[Any], what: str) -> Ints:
+def locate(items: list[Hashable], known: list[Hashable], what: str) -> Ints:
     """Each value's place among the known: as it is spelled, or else as labels are matched."""
     place = {value: i for i, value in enumerate(known)}
     exact = np.array([place.get(item, -1) for item in items], dtype=np.intp)
