@@ -96,7 +96,7 @@ class Diagnostics:
         self.notes = list(notes)
 
     def summary(self) -> Summary:
-        """The tests and the five most influential observations, for printing or export.
+        """The tests and the five most influential observations or areas, for printing or export.
 
         Returns
         -------
@@ -106,14 +106,20 @@ class Diagnostics:
             "Correlation with direct" if name == "correlation" else f"R-squared ({name})": value
             for name, value in self.rsquared.items()
         }
-        facts |= {f"Brown {k}": int(v) if k == "df" else v for k, v in self.brown.items()}
-        tables = [facts_table(facts, "Diagnostics"), frame_table(self.normality.T, "Normality")]
-        if len(self.spearman):
-            tables.append(
-                frame_table(self.spearman, "Squared residuals against covariates (Spearman)")
-            )
-        influential = self.observations.nlargest(5, "cooks_distance")
-        return Summary([*tables, frame_table(influential, INFLUENTIAL)], self.notes)
+        for test, values in self._tests().items():
+            facts |= {f"{test} {k}": int(v) if k == "df" else v for k, v in values.items()}
+        tables = {
+            "Normality": self.normality.T,
+            "Squared residuals against covariates (Spearman)": self.spearman,
+        } | self._extremes()
+        shown = [frame_table(table, title) for title, table in tables.items() if len(table)]
+        return Summary([facts_table(facts, "Diagnostics"), *shown], self.notes)
+
+    def _tests(self) -> dict[str, pd.Series]:
+        return {"Brown": self.brown}
+
+    def _extremes(self) -> dict[str, pd.DataFrame]:
+        return {INFLUENTIAL: self.observations.nlargest(5, "cooks_distance")}
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -6,7 +6,6 @@ from scipy import special
 
 from saemodels.base.diagnostics import Diagnostics
 from saemodels.intake.compound import expand_labels
-from saemodels.reporting.summary import Summary, facts_table, frame_table
 from saemodels.spree.fitted import SPREEFit
 from saemodels.spree.kernels.departures import Residuals, predict_departures
 from saemodels.spree.kernels.raking import ratio
@@ -62,24 +61,14 @@ class SPREEDiagnostics(Diagnostics):
             results.goodness_of_fit() if results.df_resid else pd.Series(dtype=float)
         )
 
-    def summary(self) -> Summary:
-        """The tests, and the five most influential and most outlying areas.
+    def _tests(self) -> dict[str, pd.Series]:
+        return {"Pearson": self.goodness_of_fit, "Brown": self.brown}
 
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        facts = {"Correlation with direct": self.rsquared["correlation"]}
-        for test, values in (("Pearson", self.goodness_of_fit), ("Brown", self.brown)):
-            facts |= {f"{test} {k}": int(v) if k == "df" else v for k, v in values.items()}
-        tables = {
-            "Normality": self.normality.T,
-            "Squared residuals against covariates (Spearman)": self.spearman,
+    def _extremes(self) -> dict[str, pd.DataFrame]:
+        return {
             "Most influential": self.areas.nlargest(5, "cooks_distance"),
             "Furthest from the structure": self.areas.nlargest(5, "statistic"),
         }
-        shown = [frame_table(table, title) for title, table in tables.items() if len(table)]
-        return Summary([facts_table(facts, "Diagnostics"), *shown], self.notes)
 
 
 def _correlation(direct: Floats, fitted: Floats) -> float:

@@ -168,13 +168,11 @@ def _estimate(
     delta: float | None,
     method: str,
     alpha: float,
-    missing: str,
-    where: PerRow | None,
     total: bool,
 ) -> AreaEstimates:
     alpha, method = check_alpha(alpha), choose("method", method, ("ratio", "count"))
-    survey = SurveyRecords(data)
-    design, weights = read_any_design(survey, *design_options)
+    survey, (*options, where, missing) = SurveyRecords(data), design_options
+    design, weights = read_any_design(survey, *options)
     inside = survey.subpopulation(where, weights)
     if len(survey.listed(column)) > 1 or isinstance(column, Mapping):
         raise ValueError("This estimator takes one variable. Call it once for each.")
@@ -274,21 +272,8 @@ def synthetic(
         For every area of ``population``. The MSPE is the design variance plus the squared bias,
         as averaged over the sampled areas.
     """
-    design = (weights, strata, clusters, fpc, lonely, replicates)
-    return _estimate(
-        data,
-        column,
-        area,
-        poststrata,
-        population,
-        design,
-        None,
-        method,
-        alpha,
-        missing,
-        where,
-        total,
-    )
+    design = (weights, strata, clusters, fpc, lonely, replicates, where, missing)
+    return _estimate(data, column, area, poststrata, population, design, None, method, alpha, total)
 
 
 def composite(
@@ -328,19 +313,8 @@ def composite(
     AreaEstimates
         With the columns ``synthetic`` and ``shrinkage``, the weight on it.
     """
-    design = (weights, strata, clusters, fpc, lonely, replicates)
+    design = (weights, strata, clusters, fpc, lonely, replicates, where, missing)
     delta = check_positive("delta", delta)
     return _estimate(
-        data,
-        column,
-        area,
-        poststrata,
-        population,
-        design,
-        delta,
-        method,
-        alpha,
-        missing,
-        where,
-        total,
+        data, column, area, poststrata, population, design, delta, method, alpha, total
     )

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from saemodels.area.kernels.gls import AreaRegression
 from saemodels.area.spatial.banded import BandedCholesky, lower_band
-from saemodels.numerics.newton import maximize
+from saemodels.numerics.newton import maximize_in_rectangle
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.options import check_limit
 
@@ -134,7 +134,9 @@ class SarLikelihood:
             return value if log_adjustment is None else value + log_adjustment(sigma2_u)
 
         limits = np.array([_LOG_RANGE, np.arctanh(MOST_RHO)])
-        climbs = [maximize(objective, start, -limits, limits) for start in _starts(objective)]
+        climbs = [
+            maximize_in_rectangle(objective, start, -limits, limits) for start in _starts(objective)
+        ]
         spike = 0.0 if restricted else self.regression.spike
         proper = [climb for climb in climbs if self.scale * np.exp(climb[0][0]) >= spike]
         point, height, converged = max(proper or climbs, key=lambda climb: climb[1])

@@ -145,4 +145,6 @@ def predict_departures(
         bend = (variance[..., None] * information).reshape(-1, width, width)[which]
         return -loss - row_sums(trial**2) / 2, pull - trial, np.eye(width) + bend
 
-    return maximize(evaluate, latest, 0, precision=1e-7, positive=True).place.reshape(shares.shape)
+    return maximize(
+        evaluate, latest, 0, precision=1e-7, longest=np.inf, positive=True
+    ).place.reshape(shares.shape)

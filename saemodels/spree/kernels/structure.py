@@ -156,4 +156,4 @@ def regress(
         loss = sampling.loss(shares[which], fitted).sum(axis=1)
         return -loss, structure.score(scores), structure.gram(information)
 
-    return maximize(evaluate, params, 0, evaluations=150, precision=tol, positive=True)
+    return maximize(evaluate, params, 0, evaluations=150, precision=tol, longest=5, positive=True)
