@@ -5,19 +5,9 @@ import pandas as pd
 
 from saemodels.census.sources import CENSUS
 from saemodels.intake.columns import column
-from saemodels.intake.labels import distinct, factorize_labels, tidy, unique_labels
+from saemodels.intake.labels import distinct, find_labels, unique_labels
 from saemodels.tools.arrays import Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
-
-
-def _comparable(ids: pd.Index, as_numbers: bool) -> pd.Index:
-    """Identifiers as numbers, or as text without padding and letter case."""
-    if ids.dtype.kind in "iuf":
-        return ids
-    text = [tidy(str(label)).casefold() for label in ids.tolist()]
-    if as_numbers:
-        return pd.Index([int(label) if label.isdecimal() else label for label in text])
-    return pd.Index(text, dtype=object)
 
 
 class Linker:
@@ -28,14 +18,10 @@ class Linker:
         self.ids = unique_labels(column(survey, name, "the survey"), f"The survey's {name!r}")
 
     def __call__(self, frame: pd.DataFrame) -> Ints:
-        values = column(frame, self.name, CENSUS)
-        if values.dtype.kind in "iuf":
-            codes, found = factorize_labels(values, self.name)
-        else:
-            codes, found = distinct(values, f"Column {self.name!r} of {CENSUS}")
-        mixed = found.dtype.kind in "iuf" or self.ids.dtype.kind in "iuf"
-        rows = _comparable(self.ids, mixed).get_indexer(_comparable(found, mixed))
-        return np.append(rows, -1)[codes]
+        codes, found = distinct(
+            column(frame, self.name, CENSUS), f"Column {self.name!r} of {CENSUS}"
+        )
+        return np.append(find_labels(found, self.ids), -1)[codes]
 
     def check(
         self, rows: Ints, census_area: Ints, survey_area: Ints, areas: Ints, announce: bool

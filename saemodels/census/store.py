@@ -29,13 +29,14 @@ class _Piece:
 class Store:
     """Pieces of one table. Past `MEMORY_BYTES` they go to a temporary file that has no name."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self) -> None:
+        self.width = 0
         self._pieces: list[_Piece] = []
         self._held = 0
         self._file: IO[bytes] | None = None
 
-    def add(self, table: Floats, domain: Ints) -> None:
+    def add(self, table: Floats) -> None:
+        domain, self.width = table[:, DOMAIN].astype(np.intp), table.shape[1]
         counts = np.bincount(domain)
         if (domain[1:] < domain[:-1]).any():
             # NumPy sorts 16-bit keys by radix.
@@ -51,6 +52,13 @@ class Store:
             weakref.finalize(self, self._file.close)
         self._pieces.append(_Piece(self._file.seek(0, 2), starts))
         self._file.write(table.data)
+
+    def counts(self) -> Ints:
+        """The number of rows of each domain."""
+        counts = np.zeros(max(len(piece.starts) for piece in self._pieces) - 1, dtype=np.intp)
+        for piece in self._pieces:
+            counts[: len(piece.starts) - 1] += np.diff(piece.starts)
+        return counts
 
     def load(self, first: int, stop: int) -> list[Floats]:
         """All rows of the domains numbered from ``first`` up to ``stop``."""

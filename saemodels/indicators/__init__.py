@@ -14,10 +14,11 @@ from saemodels.indicators.definitions import (
     line_values,
 )
 from saemodels.indicators.distribution import Distribution
-from saemodels.indicators.evaluation import Indicators, Known, read_indicators
+from saemodels.indicators.evaluation import Asked, Indicators, Known, read_indicators
 
 __all__ = [
     "SHORTHANDS",
+    "Asked",
     "Atkinson",
     "Distribution",
     "Entropy",

@@ -1,12 +1,13 @@
 """A request's indicators together: reading them, and evaluating them on weighted values."""
 
 import itertools
+import math
 import numbers
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +28,9 @@ from saemodels.tools.messages import few
 from saemodels.tools.options import choose
 
 Columns = Mapping[str, Floats]
+One: TypeAlias = str | Indicator | Callable[..., float]
+#: What ``indicators=`` takes.
+Asked: TypeAlias = One | Iterable[One] | Mapping[str, One]
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,9 @@ class Known:
 
     def mean(self) -> Floats:
         return self.values
+
+    def expect(self, function: Callable[[Floats], Floats]) -> Floats:
+        return function(self.values)
 
     def shortfall(self, line: Any, power: int) -> Floats:
         line = line_values(line, self.columns)
@@ -66,6 +73,32 @@ class Indicators:
 
     def part(self, exact: bool) -> "Indicators":
         return Indicators(tuple(m for m in self.members if m.exact == exact))
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether any is a function of the user's, which must be called area by area."""
+        return any(hasattr(member, "function") for member in self.members)
+
+    @cached_property
+    def _ratios(self) -> Bools:
+        return np.array([m.ratio_of is not None for m in self.members for _ in m.names], bool)
+
+    @cached_property
+    def terms(self) -> "Indicators":
+        """With each ratio's numerator in its place, and the denominators at the end."""
+        above = [m.ratio_of[0] if m.ratio_of else m for m in self.members]
+        return Indicators((*above, *(m.ratio_of[1] for m in self.members if m.ratio_of)))
+
+    def from_terms(self, means: Floats) -> Floats:
+        """The indicators, from (..., `terms`)."""
+        found, below = np.split(means, [len(self.names)], axis=-1)
+        found = found.copy()
+        found[..., self._ratios] /= np.where(below > 0, below, np.nan)
+        return found
+
+    def defined(self, values: Floats) -> Floats:
+        """A simulated population's indicators, with an undefined ratio at its lower bound."""
+        return np.where(self._ratios & np.isnan(values), self.each("bounds")[:, 0], values)
 
     @property
     def columns(self) -> list[str]:
@@ -129,16 +162,17 @@ class Indicators:
         ``codes`` numbers each unit's area, in any order. An area with no weight gets NaN.
         """
         weights = np.ones(len(codes)) if weights is None else weights
-        rows = values.reshape(-1, len(codes))
+        rows = values.reshape(math.prod(values.shape[:-1]), len(codes))
         found = np.full((len(rows), count, len(self.names)), np.nan)
         totals = np.bincount(codes, weights, count)
         if self.exact.any():
             adding = sparse.csc_array(
                 (weights, codes, np.arange(len(codes) + 1)), (count, len(codes))
             )
-            by_unit = self.by_unit(Known(rows, columns or {}))
-            for position, column in zip(np.flatnonzero(self.exact), by_unit, strict=True):
-                found[..., position] = (adding @ column.T).T / np.where(totals > 0, totals, np.nan)
+            exact = self.part(exact=True)
+            sums = [adding @ x.T for x in exact.terms.by_unit(Known(rows, columns or {}))]
+            means = np.array(sums).T / np.where(totals > 0, totals, np.nan)[:, None]
+            found[..., self.exact] = exact.from_terms(means)
         others = self.part(exact=False)
         for areas, units in _areas(codes, weights) if others.members else ():
             found[:, areas[:, None], ~self.exact] = others.evaluate(
@@ -179,7 +213,7 @@ def _areas(codes: Ints, weights: Floats) -> Iterator[tuple[Ints, Ints]]:
     order = np.argsort(codes, kind="stable")
     order = order[weights[order] > 0]
     areas, starts, counts = np.unique(codes[order], return_index=True, return_counts=True)
-    if weights.min() == weights.max():
+    if len(weights) and weights.min() == weights.max():
         sets = [np.flatnonzero(counts == count) for count in np.unique(counts)]
     else:
         sets = list(np.arange(len(areas))[:, None])

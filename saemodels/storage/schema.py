@@ -79,7 +79,7 @@ SCHEMA: dict[str, dict[str, Kind]] = {
         records="endog exog area_codes weights survey beside",
         census="population",
     ),
-    "LogitEBP": _entry("nodes"),
+    "LogitEBP": _entry("nodes unit_size survey_columns census_columns"),
     "MultidimensionalEBP": _entry(
         "nodes cutoff chained predicted deprivations survey_columns census_columns"
     ),

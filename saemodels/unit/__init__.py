@@ -3,6 +3,7 @@
 from saemodels.indicators import Atkinson, IncomeBands, Indicator, Quantile, ShareOfMedian
 from saemodels.transforms import BoxCox, DualPower, LogShift
 from saemodels.unit.fit import UnitFit, Units
+from saemodels.unit.linear.errors import ErrorLaw
 from saemodels.unit.model import NestedErrorEBP
 from saemodels.unit.results import NestedErrorResults
 
@@ -10,6 +11,7 @@ __all__ = [
     "Atkinson",
     "BoxCox",
     "DualPower",
+    "ErrorLaw",
     "IncomeBands",
     "Indicator",
     "LogShift",

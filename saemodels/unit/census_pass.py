@@ -4,187 +4,135 @@ Random streams are keyed to the domain and the replicate, never to the task's wo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from saemodels.census.store import LINK
+from saemodels.census.scan import Census
+from saemodels.census.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT
 from saemodels.indicators import Indicators
-from saemodels.tools.arrays import Floats, Ints
-from saemodels.tools.messages import few
+from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.workers import Run
-from saemodels.unit.batch import Batch, arrange
-from saemodels.unit.census import Census
-from saemodels.unit.fit import Fits, UnitFit, Units
-from saemodels.unit.simulation import Simulator, predicted
-from saemodels.unit.survey import DRAW_HOOKS
-
-if TYPE_CHECKING:
-    from saemodels.unit.model import NestedErrorEBP
+from saemodels.unit.kernels import additive
+from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.law import Law
 
 # A task simulates about this many values, which takes a fraction of a second.
 TASK_VALUES = 2**24
-_TASK_ROWS = 2**17
+_TASK_CELLS, _TASK_ROWS = 256, 2**17
 _ROWS_PER_DOMAIN = 100
 _LEAST_PER_ROW = 128
-_POINT, _ESTIMATE, _TRUTH = 1, 2, 3
+_POINT, _ESTIMATE, _TRUTH, _CELLS = 1, 2, 3, 5
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The ``fitted`` law of the real survey or of replicates. Only those have a ``true`` one.
+
+    ``values`` are those of the survey's ``rows`` that are units of the population.
+    """
+
+    fitted: Law
+    true: Law | None
+    rows: Ints
+    values: Floats | None
+
+    def cut(self, block: slice, links: Ints) -> "Laws":
+        """For some replicates, and the survey rows ``links``."""
+        values = self.values
+        values = None if values is None else values[block, np.searchsorted(self.rows, links)]
+        return Laws(self.fitted[block], self.true and self.true[block], links, values)
 
 
 @dataclass(frozen=True)
 class Job:
-    """What all tasks of a pass share. ``model`` is there only if its hooks are needed."""
+    """What all tasks share. Unless ``conditional``, predictions ignore the observed values."""
 
-    fit: UnitFit
     indicators: Indicators
     columns: Sequence[str]
+    params: Floats
     draws: int
     conditional: bool
     run: Run
-    model: "NestedErrorEBP | None"
-    error_table: Floats | None = None
 
-    def hooked(self, *hooks: str) -> bool:
-        return self.model is not None and bool(self.model._changed(*hooks))
-
-
-@dataclass(frozen=True)
-class Surveys:
-    """The fits of the real survey or of replicates. Only replicates have true ``effects``.
-
-    ``values`` are those of the survey's ``rows``.
-    """
-
-    fits: Fits | None
-    singles: list[UnitFit]
-    effects: Floats | None
-    rows: Ints
-    values: Floats | None
-
-    def __len__(self) -> int:
-        return len(self.singles) if self.fits is None else len(self.fits)
+    def by_cell(self, law: Law | None) -> Bools:
+        """Which indicators a law gives from cells."""
+        return self.indicators.exact & (law is None or law.by_cell)
 
 
 @dataclass(frozen=True)
-class Task:
-    """Some domains in some replicates, with ``surveys`` cut down to them and to ``areas``."""
+class CellTask:
+    """The sums of the additive terms in a range of domains. ``known`` are the observed units."""
 
     job: Job
-    surveys: Surveys
-    tables: list[Floats]
-    domains: Ints
-    areas: Ints
-    local_areas: Ints
-    first_replicate: int
+    laws: Laws
+    cells: Cells
+    known: Cells
+    domains: tuple[int, int]
 
-    def _stream(self, purpose: int, number: int) -> np.random.Generator:
-        return self.job.run.stream(purpose, int(self.domains[number]), self.first_replicate)
-
-    def __call__(self) -> tuple[Floats, Floats]:
-        """The estimates, with the true values of replicates or else the Monte Carlo errors."""
-        job, surveys = self.job, self.surveys
-        real = surveys.effects is None
-        random = not real or job.model is not None or not job.indicators.exact.all()
-        batch = arrange(
-            self.tables, job.columns, self.local_areas, surveys.rows, job.fit.params, random
-        )
-        purpose = _POINT if real else _ESTIMATE
-        if surveys.fits is None:
-            found = [
-                self._predict_by_hook(domain, self._stream(purpose, number))
-                for number, domain in enumerate(batch.domains())
-            ]
-            estimate = np.stack(found, axis=1)
-            error = np.full(estimate.shape, np.nan)
-        else:
-            estimate, error = predicted(
-                batch,
-                surveys.fits,
-                job.indicators,
-                surveys.values if job.conditional else None,
-                job.draws,
-                lambda number: self._stream(purpose, number),
-                None if real else float(np.sqrt(job.fit.sigma2_e)),
-            )
-        return estimate, error if surveys.effects is None else self._truth(batch, surveys.effects)
-
-    def _truth(self, batch: Batch, effects: Floats) -> Floats:
-        job, values = self.job, self.surveys.values
-        simulator = None
-        if not job.hooked(*DRAW_HOOKS):
-            simulator = Simulator(job.fit.transform, job.fit.sigma2_e, job.error_table)
-        found = []
-        for number, domain in enumerate(batch.domains()):
-            rng = self._stream(_TRUTH, number)
-            if simulator is None:
-                found.append(self._truth_by_hook(domain, effects, rng))
-            else:
-                found.append(simulator.indicators(domain, effects, job.indicators, values, rng))
-        return np.stack(found, axis=1)
-
-    def _for_hooks(self, domain: Batch) -> Units:
-        units = domain.units
-        return Units(units.exog, self.areas[units.area], units.weights, units.columns)
-
-    def _truth_by_hook(self, domain: Batch, effects: Floats, rng: np.random.Generator) -> Floats:
-        job, units, known = self.job, self._for_hooks(domain), domain.link >= 0
-        assert job.model is not None
-        found = []
-        for number, own in enumerate(effects):
-            values = np.array(job.model.simulate(job.fit, units, own[domain.units.area], rng))
-            if self.surveys.values is not None:
-                values[known] = self.surveys.values[number, domain.link[known]]
-            found.append(job.model.evaluate(values, units, job.indicators))
-        truth = _checked(found, job.indicators, "evaluate")
-        ratios = np.array([m.ratio_of is not None for m in job.indicators.members for _ in m.names])
-        return np.where(ratios & np.isnan(truth), job.indicators.each("bounds")[:, 0], truth)
-
-    def _predict_by_hook(self, domain: Batch, rng: np.random.Generator) -> Floats:
-        """Ratios are predicted as their numerators over their denominators, which come last."""
-        members = self.job.indicators.members
-        above = [m.ratio_of[0] if m.ratio_of else m for m in members]
-        below = [m.ratio_of[1] for m in members if m.ratio_of]
-        found = self._predict_parts(domain, Indicators((*above, *below)), rng)
-        ratios = np.flatnonzero([m.ratio_of is not None for m in members for _ in m.names])
-        found, denominators = np.split(found, [len(self.job.indicators.names)], axis=1)
-        with np.errstate(invalid="ignore"):
-            found[:, ratios] /= denominators
+    def __call__(self) -> Floats:
+        laws, first = self.laws, self.domains[0]
+        arguments = self.job.indicators.part(exact=True).terms, *self.domains
+        found = np.zeros((2, len(laws.fitted), self.domains[1] - first, len(arguments[0].names)))
+        if laws.values is not None and len(self.known):
+            found += additive.observed(laws.values, self.known, *arguments)
+        if laws.fitted.by_cell:
+            if not self.job.conditional:
+                found[0] = additive.expected(laws.fitted, self.known, *arguments)
+            found[0] += additive.expected(laws.fitted, self.cells, *arguments)
+        if laws.true is not None and laws.true.by_cell:
+            rng = self.job.run.stream(_CELLS, first)
+            found[1] += additive.drawn(laws.true, self.cells, *arguments, rng)
         return found
 
-    def _predict_parts(
-        self, domain: Batch, indicators: Indicators, rng: np.random.Generator
-    ) -> Floats:
-        """The hook predicts one area's unobserved units; other domains are put together."""
-        job, model, units = self.job, self.job.model, self._for_hooks(domain)
-        assert model is not None
-        known, weighted = domain.link >= 0, units.weights > 0
-        parts = []
-        for area in np.unique(units.area[~known & weighted]):
-            own = units._take((units.area == area) & ~known)
-            found = [
-                model.predict_area(fit, own, indicators, job.draws, rng)
-                for fit in self.surveys.singles
-            ]
-            parts.append((own.weights.sum(), _checked(found, indicators, "predict_area")))
-        if self.surveys.values is not None and (known & weighted).any():
-            own, values = units._take(known), self.surveys.values[:, domain.link[known]]
-            found = [model.evaluate(one, own, indicators) for one in values]
-            parts.append((own.weights.sum(), _checked(found, indicators, "evaluate")))
-        additive = indicators.each("additive")
-        if len(parts) > 1 and not additive.all():
-            raise ValueError(
-                f"{type(model).__name__} predicts one area's unsampled units at a time, and "
-                f"{few(np.array(indicators.names)[~additive])} is no mean of such parts. "
-                "Ask for it by area, and without unit_id or excludes_sample."
-            )
-        return np.average([x for _, x in parts], axis=0, weights=[w for w, _ in parts])
 
+@dataclass(frozen=True)
+class RowTask:
+    """The other indicators of some domains in some replicates. ``table`` has the store's rows."""
 
-def _checked(found: list[Any], indicators: Indicators, hook: str) -> Floats:
-    values = np.array(found, dtype=float).reshape(len(found), -1)
-    if values.shape[1] != len(indicators.names):
-        raise ValueError(f"{hook} must return one number for each of {few(indicators.names)}.")
-    return values
+    job: Job
+    laws: Laws
+    table: Floats
+    first_replicate: int
+
+    def _units(self) -> Cells:
+        """Sorted by all that tells rows apart, so that no draw depends on the census's order."""
+        table, first = self.table, FIXED_COLUMNS + len(self.job.columns)
+        centre = np.einsum("np,p->n", table[:, first:], self.job.params[: table.shape[1] - first])
+        minor = [x for x in (table[:, LINK], table[:, WEIGHT]) if x.min() < x.max()]
+        major = [x for x in table[:, FIXED_COLUMNS:first].T if x.min() < x.max()]
+        order = np.argsort(table[:, DOMAIN], kind="stable")
+        for span in pairwise(np.flatnonzero(np.diff(table[order, DOMAIN], prepend=-1, append=-1))):
+            rows = order[slice(*span)]
+            keys = [key[rows] for key in (*minor, centre, *major)]
+            keys += [area] if np.ptp(area := table[rows, AREA]) else []
+            order[slice(*span)] = rows[np.lexsort(keys) if len(keys) > 1 else keys[0].argsort()]
+        units = Cells.from_table(table.take(order, axis=0), self.job.columns)
+        link: Any = units.link
+        return replace(units, link=np.where(link < 0, -1, np.searchsorted(self.laws.rows, link)))
+
+    def __call__(self) -> tuple[Ints, Floats]:
+        """The domains, with their estimates and their true values or else Monte Carlo errors."""
+        job, laws, domains = self.job, self.laws, list(self._units().by_domain())
+        found = np.zeros((2, len(laws.fitted), len(domains), len(job.indicators.names)))
+        predicted, simulated = ~job.by_cell(laws.fitted), ~job.by_cell(laws.true)
+        for number, units in enumerate(domains):
+            key, own = (int(units.domain[0]), self.first_replicate), found[:, :, number]
+            if predicted.any():
+                asked = job.indicators.part(exact=False) if laws.fitted.by_cell else job.indicators
+                rng = job.run.stream(_POINT if laws.true is None else _ESTIMATE, *key)
+                values = laws.values if job.conditional else None
+                estimate, error = laws.fitted.predicted(units, asked, values, job.draws, rng)
+                own[0][:, predicted], own[1][:, predicted] = estimate, error
+            if laws.true is not None and simulated.any():
+                asked = job.indicators.part(exact=False) if laws.true.by_cell else job.indicators
+                truth = laws.true.simulated(
+                    units, asked, laws.values, 1, job.run.stream(_TRUTH, *key)
+                )
+                own[1][:, simulated] = truth[:, 0]
+        return np.array([units.domain[0] for units in domains]), found
 
 
 def _spans(rows: Ints, replicates: int, cost: int) -> list[tuple[int, int, slice]]:
@@ -204,45 +152,65 @@ def _spans(rows: Ints, replicates: int, cost: int) -> list[tuple[int, int, slice
     return [*spans, (first, len(rows), slice(0, replicates))] if held else spans
 
 
-class _Tasks(Sequence[Task]):
+class _RowTasks(Sequence[RowTask]):
     """Builds each task when it is due, so that few rows are in memory at a time."""
 
-    def __init__(self, job: Job, census: Census, surveys: Surveys) -> None:
-        self.job, self.census, self.surveys = job, census, surveys
-        simulated = surveys.fits is None or not job.indicators.exact.all()
-        self.spans = _spans(census.rows, len(surveys), 1 + 3 * job.draws * simulated)
-        self.starts = np.searchsorted(census.layout.domain, np.arange(len(census.rows) + 1))
+    def __init__(self, job: Job, census: Census, laws: Laws) -> None:
+        self.job, self.census, self.laws = job, census, laws
+        cost = 1 + 3 * job.draws * (not job.by_cell(laws.fitted).all())
+        self.spans = _spans(census.store.counts(), len(laws.fitted), cost)
 
     def __len__(self) -> int:
         return len(self.spans)
 
     def __getitem__(self, number: Any) -> Any:
-        (first, stop, span), census, whole = self.spans[number], self.census, self.surveys
-        domains, tables = census.domains[first:stop], census.store.load(first, stop)
-        parts = [census.layout.area[self.starts[d] : self.starts[d + 1]] for d in domains]
-        areas = np.unique(np.concatenate(parts))
-        rows, values = whole.rows, None
-        if whole.values is not None:
-            rows = np.sort(np.concatenate([t[t[:, LINK] >= 0, LINK] for t in tables])).astype(int)
-            values = whole.values[span, np.searchsorted(whole.rows, rows)]
-        surveys = Surveys(
-            None if whole.fits is None else whole.fits[span].for_areas(areas, self.job.conditional),
-            whole.singles[span],
-            None if whole.effects is None else whole.effects[span, areas],
-            rows,
-            values,
+        (first, stop, block), census = self.spans[number], self.census
+        table = np.concatenate(census.store.load(first, stop))
+        for position, numbers in ((DOMAIN, census.domains), (AREA, census.areas)):
+            table[:, position] = numbers[table[:, position].astype(np.intp)]
+        links = np.sort(table[table[:, LINK] >= 0, LINK]).astype(np.intp)
+        return RowTask(self.job, self.laws.cut(block, links), table, block.start)
+
+
+def _cell_sums(job: Job, census: Census, laws: Laws, binning: additive.Binning) -> Floats:
+    known, count = Cells.from_table(census.observed, job.columns), len(census.layout.labels)
+    cells, real = binning.cells(census), laws.true is None
+    if real:
+        cells = cells.take(slice(0))
+    ends = np.unique([0, *cells.domain[::_TASK_CELLS], count]).tolist()
+    tasks = []
+    for domains in pairwise(ends):
+        own: Any = known.between(*domains)
+        some = laws.cut(slice(None), own.link)
+        tasks.append(CellTask(job, some, cells.between(*domains), own, domains))
+    sums = np.concatenate(list(job.run.map(CellTask.__call__, tasks)), axis=2)
+    if real:
+        sums[0] += binning.totals(census)
+    return sums
+
+
+def census_pass(
+    job: Job, census: Census, laws: Laws, binning: additive.Binning | None
+) -> tuple[Floats, Floats]:
+    """The estimates, with the true values of replicates or else the Monte Carlo errors.
+
+    Both are (replicates, domains, names).
+    """
+    layout, exact = census.layout, job.indicators.part(exact=True)
+    found = np.zeros((2, len(laws.fitted), len(layout.labels), len(job.indicators.names)))
+    if not (job.by_cell(laws.fitted).all() and job.by_cell(laws.true).all()):
+        tasks = _RowTasks(job, census, laws)
+        loops = job.indicators.has_functions or not all(
+            x.by_cell for x in (laws.fitted, laws.true) if x
         )
-        local = np.searchsorted(areas, census.areas)
-        return Task(self.job, surveys, tables, domains, areas, local, span.start)
-
-
-def census_pass(job: Job, census: Census, surveys: Surveys) -> tuple[Floats, Floats]:
-    """Run all tasks. Both outcomes of `Task` are (replicates, domains, names)."""
-    tasks = _Tasks(job, census, surveys)
-    found = np.empty((2, len(surveys), len(census.rows), len(job.indicators.names)))
-    loops = job.model is not None or any(hasattr(m, "function") for m in job.indicators.members)
-    label = "census" if surveys.effects is None else "bootstrap"
-    outcomes = job.run.map(Task.__call__, tasks, label, "processes" if loops else "threads")
-    for outcome, (first, stop, span) in zip(outcomes, tasks.spans, strict=True):
-        found[:, span, census.domains[first:stop]] = outcome
+        label = "census" if laws.true is None else "bootstrap"
+        outcomes = job.run.map(RowTask.__call__, tasks, label, "processes" if loops else "threads")
+        for (domains, outcome), (_, _, block) in zip(outcomes, tasks.spans, strict=True):
+            found[:, block, domains] = outcome
+    served = [law is not None and job.by_cell(law).any() for law in (laws.fitted, laws.true)]
+    if binning is not None and any(served):
+        means = _cell_sums(job, census, laws, binning) / layout.size[:, None]
+        for side in np.flatnonzero(np.array(served)):
+            own = exact.from_terms(means[side])
+            found[side][..., job.indicators.exact] = exact.defined(own) if side else own
     return found[0], found[1]

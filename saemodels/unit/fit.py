@@ -1,14 +1,16 @@
-"""What the hooks of a unit-level model take and return, and the same for blocks of replicates."""
+"""What the hooks of a unit-level model take and return."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats, Ints
-from saemodels.transforms import BaseTransform, Family, Identity
+from saemodels.transforms import BaseTransform, Identity
+from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.errors import Errors
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,12 @@ class Units:
     def __len__(self) -> int:
         return len(self.area)
 
-    def _take(self, rows: Any) -> "Units":
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        return Units(self.exog[rows], self.area[rows], self.weights[rows], columns)
+    @classmethod
+    def _of(cls, cells: Cells) -> "Units":
+        return cls(cells.exog, cells.area, cells.weight, cells.columns)
+
+    def _cells(self) -> Cells:
+        return Cells(self.area, self.area, self.exog, self.weights, self.columns)
 
 
 @saveable("unit.fit")
@@ -63,6 +68,8 @@ class UnitFit:
         Its floats count as parameters, and are shown in the summary.
     notes : tuple of str
         Cautions about this fit, which are warned of and shown with the results.
+    errors : optional
+        The shape of the unit errors' law, unless it is normal.
 
     Notes
     -----
@@ -82,56 +89,4 @@ class UnitFit:
     transform: BaseTransform = field(default_factory=Identity)
     extra: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Fits:
-    """What prediction needs of many fits, with the replicates first.
-
-    ``parameter`` is the transform's, where it is estimated.
-    """
-
-    params: Floats
-    sigma2_u: Floats
-    sigma2_e: Floats
-    effects: Floats
-    effect_var: Floats
-    parameter: Floats
-    transform: BaseTransform
-
-    @classmethod
-    def stack(cls, fits: Sequence[UnitFit]) -> "Fits":
-        names = ("params", "sigma2_u", "sigma2_e", "effects", "effect_var")
-        arrays = {name: np.array([getattr(fit, name) for fit in fits], float) for name in names}
-        parameter = np.array([getattr(fit.transform, "parameter", np.nan) for fit in fits], float)
-        return cls(**arrays, parameter=parameter, transform=fits[0].transform)
-
-    @classmethod
-    def join(cls, blocks: Sequence["Fits"]) -> "Fits":
-        arrays = zip(*(block._arrays() for block in blocks), strict=True)
-        parts: Any = [*map(np.concatenate, arrays), blocks[0].transform]
-        return cls(*parts)
-
-    def _arrays(self) -> list[Floats]:
-        return [value for name, value in vars(self).items() if name != "transform"]
-
-    def __len__(self) -> int:
-        return len(self.params)
-
-    def __getitem__(self, replicates: slice) -> "Fits":
-        arrays: Any = [*(values[replicates] for values in self._arrays()), self.transform]
-        return Fits(*arrays)
-
-    def scale(self, trailing: int = 0) -> BaseTransform:
-        """The transform, for values that have this many axes after the replicates'."""
-        if not isinstance(self.transform, Family):
-            return self.transform
-        return self.transform.at(self.parameter.reshape(-1, *[1] * trailing))
-
-    def for_areas(self, areas: Ints, conditional: bool = True) -> "Fits":
-        """With the effects of these areas, sampled or not. Unconditionally, none is sampled."""
-        sampled = (areas < self.effects.shape[1]) & conditional
-        known = np.where(sampled, areas, 0)
-        effects = np.where(sampled, self.effects[:, known], 0)
-        variance = np.where(sampled, self.effect_var[:, known], self.sigma2_u[:, None])
-        return replace(self, effects=effects, effect_var=variance)
+    errors: Errors | None = None

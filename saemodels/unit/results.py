@@ -1,31 +1,29 @@
 """A fitted nested error model."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import functools
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saemodels.base.diagnostics import Diagnostics
 from saemodels.base.results import RegressionResults
-from saemodels.census.layout import Layout
 from saemodels.census.sources import read_source
-from saemodels.indicators import Indicators, read_indicators
+from saemodels.indicators import Asked, Indicators, Line, read_indicators
 from saemodels.intake.compound import expand_labels
-from saemodels.prediction.predictor import Cells, Draws, Predictor
+from saemodels.prediction.predictor import Draws, Predictor
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import warn
 from saemodels.tools.options import check_repeats, choose
 from saemodels.tools.workers import Run
 from saemodels.transforms import BoxCox, is_free
-from saemodels.unit.diagnostics import standardized, unit_diagnostics
-from saemodels.unit.fit import Fits, UnitFit
+from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.means import Means, prasad_rao
-from saemodels.unit.predictor import ALL_HOOKS, KeptPredictor, Request, UnitPredictor
-
-if TYPE_CHECKING:
-    from saemodels.unit.model import NestedErrorEBP
+from saemodels.unit.linear.diagnostics import standardized, unit_diagnostics
+from saemodels.unit.predictor import KeptPredictor, UnitPredictor
+from saemodels.unit.request import Query, estimands, no_census
+from saemodels.unit.specification import UnitModel
 
 _WITH_A_LINE = ("mean", "headcount", "poverty_gap")
 
@@ -69,7 +67,9 @@ class NestedErrorResults(RegressionResults):
         The ordinary and the restricted log-likelihood of the transformed response.
     """
 
-    def __init__(self, model: "NestedErrorEBP", fit: UnitFit, method: str) -> None:
+    model: UnitModel
+
+    def __init__(self, model: UnitModel, fit: UnitFit, method: str) -> None:
         self.model, self.fit, self.method = model, fit, method
         self.sigma2_u = fit.sigma2_u.copy() if np.ndim(fit.sigma2_u) else float(fit.sigma2_u)
         self.sigma2_e = float(fit.sigma2_e)
@@ -91,31 +91,21 @@ class NestedErrorResults(RegressionResults):
     def _coefficients(self) -> tuple[Floats, Floats]:
         return self.fit.params, self.fit.cov_params
 
-    def _indicators(self, indicators: Any, poverty_line: Any) -> Indicators:
+    def _indicators(self, indicators: Asked | None, poverty_line: Line | None) -> Indicators:
         known = self.model.indicators
         if indicators is None:
             with_line = poverty_line is not None and known.keys() >= set(_WITH_A_LINE)
             indicators = _WITH_A_LINE if with_line else self.model.default_indicators
         return read_indicators(indicators, poverty_line, known)
 
-    def _no_census(self) -> str:
-        if self.model.population_means is not None:
-            return (
-                "population_means give the untransformed mean alone. For anything else, build "
-                "the model with census rows as population=."
-            )
-        if self.model._layout is None:
-            return "The model has no population. Pass population= to it, or a census as exog=."
-        return "This needs the census, which is never saved. Pass it again as exog=."
-
     def _predictor(
         self,
         exog: Any,
         *,
-        indicators: Any = None,
-        poverty_line: Any = None,
-        population_weights: Any = None,
-        where: Any = None,
+        indicators: Asked | None = None,
+        poverty_line: Line | pd.Series | None = None,
+        population_weights: str | pd.Series | None = None,
+        where: str | pd.Series | None = None,
         draws: int = 50,
         estimator: str = "eb",
         bootstrap: str = "parametric",
@@ -123,32 +113,27 @@ class NestedErrorResults(RegressionResults):
         model = self.model
         estimator = choose("estimator", estimator, ("eb", "ell"))
         bootstrap = choose("bootstrap", bootstrap, ("parametric", "residual"))
-        for option, unusual, hooks in (
-            ('estimator="ell"', estimator == "ell", ["predict_area"]),
-            ('bootstrap="residual"', bootstrap == "residual", ["simulate", "evaluate"]),
-        ):
-            if unusual and (changed := model._changed(*hooks)):
-                raise ValueError(f"{option} would pass over this model's own {changed[0]}.")
+        for name, option in (("estimator", estimator), ("bootstrap", bootstrap)):
+            if reason := model._engine.abilities.refusals.get(option):
+                raise ValueError(f'{name}="{option}" would pass over what this model is: {reason}.')
         means = exog if model.population_means is not None else None
         source = (
             model.population
             if exog is None or means is not None
             else read_source(exog, model.survey)
         )
-        if source is not None and np.ndim(poverty_line) == 1:
+        if source is not None and np.iterable(poverty_line):
             source, poverty_line = source.with_column("poverty_line", poverty_line)
-        if population_weights is not None:
-            if source is None:
-                raise ValueError(self._no_census())
+        if source is None and not (population_weights is None and where is None):
+            raise ValueError(no_census(model))
+        if source is not None and population_weights is not None:
             source, population_weights = source.with_column(
                 "population_weights", population_weights
             )
-        if where is not None:
-            if source is None:
-                raise ValueError(self._no_census())
+        if source is not None and where is not None:
             source, where = source.with_column("where", where)
         draws = check_repeats("draws", draws, least=4)
-        request = Request(
+        request = Query(
             self._indicators(indicators, poverty_line),
             source,
             means,
@@ -159,27 +144,15 @@ class NestedErrorResults(RegressionResults):
             bootstrap,
             where,
         )
-        predictor = UnitPredictor(self, request)
+        predictor = UnitPredictor(model, self.fit, self.method, request)
+        if request.indicators.members == self._indicators(None, None).members:
+            predictor.remember = functools.partial(setattr, self, "_last_default")
         needs_data = model.endog is None or (source is None and not predictor.linear)
         if needs_data and exog is None and estimator == "eb" and (kept := self._kept(request)):
             return kept
         return predictor
 
-    def _cells(self, layout: Layout, indicators: Indicators) -> Cells:
-        bounds, own = indicators.each("bounds").astype(float), indicators.each("in_units")
-        bounds[own] = self.model.response_bounds or self.transform.bounds
-        return Cells(
-            layout.labels,
-            pd.Index(indicators.names, name="indicator"),
-            layout.in_sample(len(self.model.areas)),
-            bounds[:, 0],
-            bounds[:, 1],
-            indicators.each("additive"),
-            layout.size if layout.counted else None,
-            known=np.bincount(layout.domain, layout.weight) == 0,
-        )
-
-    def _kept(self, request: Request) -> KeptPredictor | None:
+    def _kept(self, request: Query) -> KeptPredictor | None:
         """The saved default estimates, if they are what is asked for."""
         layout, default = self.model._layout, self._indicators(None, None)
         names, members = request.indicators.names, request.indicators.members
@@ -194,8 +167,10 @@ class NestedErrorResults(RegressionResults):
         if self.model.endog is not None:
             domain = layout.domain_of_areas(len(self.model.areas))[self.model.area_codes]
             counts = np.bincount(domain[domain >= 0], minlength=len(layout.labels))
-            refusal = self._no_census()
-        predictor = KeptPredictor(self._cells(layout, default), draws, counts, refusal)
+            refusal = no_census(self.model)
+        predictor = KeptPredictor(
+            estimands(self.model, self.fit, layout, default), draws, counts, refusal
+        )
         predictor.area_data = self.model.population_means
         return predictor
 
@@ -220,7 +195,7 @@ class NestedErrorResults(RegressionResults):
         )
         return None
 
-    @cached_property
+    @functools.cached_property
     def _last_default(self) -> Draws | None:
         """Set by a prediction of the default estimates."""
         return None
@@ -237,7 +212,7 @@ class NestedErrorResults(RegressionResults):
 
     @property
     def _is_linear_model(self) -> bool:
-        return bool(np.isfinite(self.sigma2_e))
+        return self.model._engine.has_errors(self.fit)
 
     def _by_area(self, sampled: Floats, unsampled: float, name: str) -> pd.Series:
         """The population's areas in its order, and then the survey's others."""
@@ -277,11 +252,11 @@ class NestedErrorResults(RegressionResults):
             means, observed = Means.of(layout, len(model.areas)), None
             if len(means.rows) and not self._is_linear_model:
                 raise ValueError("This model's observations have no value on its scale.")
-            if len(means.rows):
-                observed = self.transform.forward(
-                    model._with_beside(model.endog[None])[:, means.rows]
-                )
-            values = means.predict(Fits.stack([self.fit]), observed)[0]
+            if len(means.rows) and model._records is not None:
+                known = model._records.with_beside(model.endog[None])
+                observed = self.transform.forward(known[:, means.rows])
+            effects = means.padded(self.fit.effects[None], 0.0)
+            values = means.values(self.fit.params[None], effects, observed)[0]
         return pd.Series(values, expand_labels(layout.labels), name="eblup", copy=True)
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:
@@ -303,13 +278,15 @@ class NestedErrorResults(RegressionResults):
     @property
     def resid_standardized(self) -> pd.Series:
         """`resid` over its standard deviation."""
-        return self._by_row(standardized(self).resid, "resid_standardized")
+        return self._by_row(standardized(self.model, self.fit).resid, "resid_standardized")
 
     @property
     def effects_standardized(self) -> pd.Series:
         """The sampled areas' `random_effects` over their standard deviations."""
         return pd.Series(
-            standardized(self).effects, expand_labels(self.model.areas), name="effects_standardized"
+            standardized(self.model, self.fit).effects,
+            expand_labels(self.model.areas),
+            name="effects_standardized",
         )
 
     def mspe_components(self) -> pd.DataFrame:
@@ -323,16 +300,13 @@ class NestedErrorResults(RegressionResults):
             which is g1 + g2 + 2 g3 - bias.
         """
         model, labels = self.model, self.eblup.index
-        changed = model._changed(*ALL_HOOKS)
-        if changed or model.weighted:
-            cause = f"overrides {' and '.join(changed)}" if changed else "has survey weights"
-            raise ValueError(
-                f'These parts do not hold for a model that {cause}. Use mspe("bootstrap").'
-            )
+        if reason := model._engine.abilities.refusals.get("prasad-rao"):
+            raise ValueError(f'These parts do not hold here: {reason}. Use mspe("bootstrap").')
         assert model._layout is not None
         model._need_survey("An MSPE")
-        survey, means = model._survey, Means.of(model._layout, len(model.areas))
-        parts = prasad_rao(means, survey.regression, survey.floored(self.fit), self.method == "ml")
+        fit, means = model._linear.judged(self.fit), Means.of(model._layout, len(model.areas))
+        regression, ml = model._linear.regression, self.method == "ml"
+        parts = prasad_rao(means, regression, fit.sigma2_u, fit.sigma2_e, ml)
         return pd.DataFrame(parts, labels)
 
     def diagnostics(self) -> Diagnostics:
@@ -342,7 +316,9 @@ class NestedErrorResults(RegressionResults):
         -------
         Diagnostics
         """
-        return unit_diagnostics(self)
+        self.model._need_survey("Diagnostics")
+        known = self.model._layout is not None and self._is_linear_model
+        return unit_diagnostics(self.model, self.fit, self.eblup.to_numpy() if known else None)
 
     def summary_facts(self) -> dict[str, Any]:
         model, layout = self.model, self.model._layout
@@ -352,6 +328,7 @@ class NestedErrorResults(RegressionResults):
             "Model": type(model).__name__,
             "Method": self.method.upper() + (", weighted" if model.weighted else ""),
             "Transform": self.transform.name,
+            "Errors": model.errors and repr(model.errors),
             "No. Observations": self.nobs,
             "Sampled areas": len(model.areas),
             "Unsampled areas": unsampled,

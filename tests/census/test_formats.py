@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from saemodels.census.sources import CensusFile, read_source, statistical
-from saemodels.unit import census as reading
+from saemodels.unit.inputs import population as reading
 from tests.census.test_text import values
 from tests.unit.data import fit, tables
 

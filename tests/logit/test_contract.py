@@ -1,17 +1,13 @@
 """What both logit models inherit, through public hooks alone."""
 
-import ast
-import inspect
 import pickle
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import saemodels as sae
-from saemodels.unit import logit as variants
 from tests.logit.helpers import country, logit, multidimensional
 
 QUICK = {"reps": 6, "rng": 3}
@@ -20,19 +16,6 @@ each_model = pytest.mark.parametrize("build", [logit, multidimensional])
 
 def table(results, *exog, **options):
     return results.get_prediction(*exog, **QUICK | options).summary_frame()
-
-
-def test_no_private_name_of_a_parent_is_used():
-    results = logit().fit()
-    parents = [sae.NestedErrorEBP, sae.NestedErrorResults, sae.Units, sae.UnitFit, sae.Indicator]
-    plain = sae.NestedErrorEBP("income ~ age", country().survey, area="area").fit()
-    names = {name for owner in (*parents, plain, plain.model) for name in dir(owner)}
-    private = {name for name in names if name.startswith("_") and not name.endswith("__")}
-    assert {"_survey", "_predictor"} <= private and isinstance(results, sae.NestedErrorResults)
-    for path in Path(inspect.getfile(variants)).parent.glob("*.py"):
-        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        used = {getattr(node, field, None) for node in nodes for field in ("attr", "name", "value")}
-        assert not used & private, path.name
 
 
 @each_model

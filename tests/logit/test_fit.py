@@ -10,8 +10,10 @@ from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import saemodels as sae
-from saemodels.unit.logit import glmm
-from saemodels.unit.logit.quadrature import Cells, Quadrature, find_peak
+from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.effects import Effects
+from saemodels.unit.logit.law import LogitLaw
+from saemodels.unit.logit.quadrature import AdaptiveRule, BinomialCells, find_peak
 from tests import reference
 from tests.logit.helpers import GRID, country, draw, grid_llf, logit
 
@@ -54,11 +56,15 @@ def test_the_fit_is_the_maximum_of_the_integrated_likelihood():
 @pytest.mark.parametrize("nodes", [1, 2, 5])
 def test_the_gradient_is_exact_for_few_nodes(nodes):
     data = draw(2, sigma=2, size=3)
-    cells = Cells(np.column_stack([np.ones(60), data["x"]]), data["area"].to_numpy(), np.ones(60))
+    cells = BinomialCells(
+        np.column_stack([np.ones(60), data["x"]]), data["area"].to_numpy(), np.ones(60)
+    )
     successes, theta = cells.add(data["y"]), np.array([0.3, -0.4, 1.7])
 
     def rule(theta):
-        return Quadrature(cells, successes, find_peak(cells, successes, theta, np.zeros(20)), nodes)
+        return AdaptiveRule(
+            cells, successes, find_peak(cells, successes, theta, np.zeros(20)), nodes
+        )
 
     slopes = approx_fprime(theta, lambda theta: rule(theta).llf, 1e-4, centered=True)
     assert rule(theta).gradient() == pytest.approx(slopes, abs=1e-5)
@@ -191,12 +197,12 @@ def test_separated_replicates_do_not_stop_the_bootstrap():
 
 @pytest.mark.parametrize("sigma", [0.2, 0.5, 1, 2, 2.9])
 def test_prediction_has_enough_nodes(sigma):
-    linear, none = np.linspace(-6, 6, 25), np.empty(0)
-    estimates = sae.UnitFit(
-        params=none, cov_params=none, sigma2_u=sigma**2, effects=none, effect_var=none
-    )
+    linear = np.linspace(-6, 6, 25)
+    law = LogitLaw(np.ones((1, 1)), Effects(np.zeros((1, 1)), np.full((1, 1), sigma**2)))
+    area = np.zeros(25, dtype=int)
+    found = law.marginals(Cells(area, area, linear[:, None], area + 1.0, {})).mean()[:, 0]
     exact = special.expit(linear[:, None] + sigma * GRID) @ special.softmax(-(GRID**2) / 2)
-    assert glmm.expected_chances(estimates, linear, 0) == pytest.approx(exact, abs=2e-6)
+    assert found == pytest.approx(exact, abs=2e-6)
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def test_the_maximum_is_global_in_unbalanced_samples():
     rng, area = np.random.default_rng(0), np.arange(6).repeat([1, 1, 1, 2, 30, 40])
     x = np.column_stack([np.ones(75), rng.normal(size=75)])
     y = rng.normal(size=(200, 75)) + (rng.normal(size=(200, 6)) * [3, 3, 3, 1, 0, 0])[:, area]
-    regression = sae.NestedErrorEBP(y[0], x, area=area)._survey.regression
+    regression = sae.NestedErrorEBP(y[0], x, area=area)._linear.regression
     order = np.lexsort((y[0], area))
     sums, likelihood = regression.responses(y[:, order]).sums, regression.likelihood
     grid = [likelihood.profile(sums, np.full(200, r), False) for r in np.geomspace(1e-5, 1e3, 300)]
@@ -64,10 +64,10 @@ def test_the_maximum_is_global_in_unbalanced_samples():
 
 def test_subsets_from_sums():
     res = fit(method="ml")
-    survey = res.model._survey
-    responses = survey.regression.responses(np.log(res.model.endog)[None, survey.order])
-    smaller = res.model._with_formula("y ~ x").fit("ml")
-    assert survey.regression.subset_llf(responses, [0, 3])[0] == pytest.approx(smaller.llf)
+    engine = res.model._linear
+    responses = engine.regression.responses(np.log(res.model.endog)[None, engine.survey.order])
+    smaller = res.model.with_formula("y ~ x").fit("ml")
+    assert engine.regression.subset_llf(responses, [0, 3])[0] == pytest.approx(smaller.llf)
     pd.testing.assert_frame_equal(smaller.predict(), fit(formula="y ~ x", method="ml").predict())
 
 
@@ -106,11 +106,11 @@ def test_first_order_mspe_of_a_finite_population_is_the_dense_one(by):
 
 def test_ml_bias_term_is_the_mean_error_of_ml():
     res = fit(transform=None, method="ml")
-    (_, z, _, _), rng, survey = dense(res), np.random.default_rng(0), res.model._survey
+    (_, z, _, _), rng, engine = dense(res), np.random.default_rng(0), res.model._linear
     y = rng.normal(size=(20_000, 12)) @ z.T + rng.normal(size=(20_000, len(z)))
-    responses = survey.regression.responses(y[:, survey.order])
-    ml, reml = (np.mean(survey.regression.variances(responses, r), axis=1) for r in (False, True))
-    assert_allclose(ml - reml, survey.regression.likelihood.ml_bias(1, 1), rtol=0.1)
+    responses = engine.regression.responses(y[:, engine.survey.order])
+    ml, reml = (np.mean(engine.regression.variances(responses, r), axis=1) for r in (False, True))
+    assert_allclose(ml - reml, engine.regression.likelihood.ml_bias(1, 1), rtol=0.1)
     assert (res.mspe_components()["bias"] < 0).all()
 
 
@@ -169,4 +169,4 @@ def test_statsmodels_tools_and_arrays():
     exog = survey[["x", "members"]].assign(const=1.0)
     model = sae.NestedErrorEBP(survey.y, exog, area=survey.area, population=census, transform="log")
     pd.testing.assert_frame_equal(model.fit().predict(), res.predict())
-    assert_allclose(model._with_columns([0, 2]).fit().predict(), fit(formula="y ~ x").predict())
+    assert_allclose(model.with_columns([0, 2]).fit().predict(), fit(formula="y ~ x").predict())

@@ -12,8 +12,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from saemodels.census import store
-from saemodels.unit import census as reading
 from saemodels.unit import census_pass
+from saemodels.unit.inputs import population as reading
 from tests.unit.data import fit, frame, tables
 
 REQUEST = {"poverty_line": "line", "population_weights": "members"}
@@ -125,7 +125,7 @@ def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(small_tas
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(small_tasks, monkeypatch, n_jobs):
-    res, started, run_task = fit(), [], census_pass.Task.__call__
+    res, started, run_task = fit(), [], census_pass.RowTask.__call__
     before = frame(res)
 
     def counted(task):
@@ -136,7 +136,7 @@ def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(small_tasks, monkey
         return run_task(task)
 
     with monkeypatch.context() as patch:
-        patch.setattr(census_pass.Task, "__call__", counted)
+        patch.setattr(census_pass.RowTask, "__call__", counted)
         with pytest.raises(KeyboardInterrupt):
             frame(res, reps=2000, n_jobs=n_jobs)
         for worker in set(started) - {threading.main_thread()}:

@@ -12,7 +12,7 @@ from scipy import stats
 import saemodels as sae
 from saemodels.indicators import read_indicators
 from saemodels.tools.workers import Run
-from saemodels.unit import expectation, noise
+from saemodels.unit.kernels import errors, linear_law
 from saemodels.unit.kernels.moments import NormalUnits
 from tests.unit.data import LINE, fit, frame, tables
 
@@ -48,7 +48,7 @@ def test_exact_indicators_against_a_fine_grid(transform, sd):
 
 
 def test_the_table_of_errors_is_normal():
-    table = noise.normal_table()
+    table = errors.normal_table()
     assert stats.kstest(table, "norm").statistic < 1e-5
     assert np.exp(table).mean() == pytest.approx(np.exp(0.5), rel=1e-4)
 
@@ -102,7 +102,7 @@ def test_merged_cells_cost_the_bootstrap_no_accuracy(monkeypatch, transform):
         return next(predictor.replicates(Run(20, 1), False))
 
     merged = replicates()
-    monkeypatch.setattr(expectation, "_CELL_WIDTH", 1e-12)
+    monkeypatch.setattr(linear_law, "CELL_WIDTH", 1e-4)
     exact = replicates()
     error = np.sqrt(np.mean((exact.estimate - exact.truth) ** 2, axis=0))
     assert 0 < (np.abs(merged.estimate - exact.estimate) / error).max() < 0.03

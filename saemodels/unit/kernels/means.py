@@ -9,7 +9,7 @@ from scipy import sparse
 
 from saemodels.census.layout import Layout
 from saemodels.tools.arrays import Floats
-from saemodels.unit.fit import Fits, UnitFit
+from saemodels.unit.kernels.linear_law import LinearLaw
 from saemodels.unit.kernels.regression import Regression
 
 
@@ -47,13 +47,9 @@ class Means:
         means = params @ self.exog.T + (self.shares @ effects.T).T
         return means if observed is None else means + (self.observed[:, self.rows] @ observed.T).T
 
-    def predict(self, fits: Fits, observed: Floats | None) -> Floats:
-        effects = fits.for_areas(np.arange(self.shares.shape[1])).effects
-        return self.values(fits.params, effects, observed)
-
-    def synthetic(self, fits: Fits, exog: Floats | None) -> Floats:
-        """The regression alone, also for the observed units, whose design is ``exog``."""
-        return fits.params @ (self.exog + self.observed @ exog if len(self.rows) else self.exog).T
+    def predict(self, law: LinearLaw, observed: Floats | None) -> Floats:
+        effects = law.effects.of_areas(np.arange(self.shares.shape[1]))[0]
+        return self.values(law.params, effects, observed)
 
     def padded(self, sampled: Floats, fill: Any) -> Floats:
         """Values of the sampled areas, (..., areas), with ``fill`` for the others."""
@@ -71,9 +67,11 @@ class Means:
         return ((gap @ covariance) * gap).sum(axis=1)
 
 
-def prasad_rao(means: Means, regression: Regression, fit: UnitFit, ml: bool) -> dict[str, Floats]:
+def prasad_rao(
+    means: Means, regression: Regression, sigma2_u: float, sigma2_e: float, ml: bool
+) -> dict[str, Floats]:
     """The second-order MSPE and its parts, with Datta and Lahiri's bias term under ML."""
-    sigma2_u, sigma2_e, n = fit.sigma2_u, fit.sigma2_e, regression.counts
+    n = regression.counts
     ratio, squares = np.array([sigma2_u / sigma2_e]), means.shares.power(2)
     gamma = regression.gamma(ratio)[0]
     g1 = sigma2_e * means.leading(ratio, gamma[None])[0]

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from saemodels.indicators import line_values
+from saemodels.numerics.quadrature import gauss_rule
 from saemodels.tools.arrays import Floats
 from saemodels.tools.lazy import lazy
 from saemodels.transforms import BaseTransform, Identity, Log, support
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_NODES = 32
 _REACH = 7.5
 
 
@@ -87,7 +88,7 @@ class NormalUnits:
 
         middle, half = (low + high) / 2, (high - low) / 2
         inside = np.zeros(self.centre.shape)
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        for node, weight in zip(*gauss_rule(_NODES, normal=False), strict=True):
             z = middle + half * node
             inside += weight * _density(z) * at(z)
-        return half * inside + ndtr(low) * at(low) + ndtr(-high) * at(high)
+        return 2 * half * inside + ndtr(low) * at(low) + ndtr(-high) * at(high)

@@ -11,7 +11,7 @@ from saemodels.tools.messages import few
 from saemodels.tools.options import check_count
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.logit import glmm
-from saemodels.unit.logit.quadrature import Cells
+from saemodels.unit.logit.quadrature import BinomialCells
 
 _NO_LINEAR_MEAN = (
     "An area's rate depends on each unit's covariates. Pass census rows as population."
@@ -22,6 +22,7 @@ _REFUSED = {
         "Its likelihood is unweighted. Put what the survey's design depends on, such as the "
         "strata, in the formula."
     ),
+    "errors": "A count has no unit errors.",
     "population_means": _NO_LINEAR_MEAN,
     "size": _NO_LINEAR_MEAN,
 }
@@ -61,9 +62,9 @@ def check_whole(values: Floats, what: str, least: int, most: Any = np.inf) -> No
         )
 
 
-def _separating(cells: Cells, successes: Floats) -> Floats | None:
+def _separating(cells: BinomialCells, successes: Floats) -> Floats | None:
     """Coefficients that order the outcomes perfectly, apart from ties, if there are any."""
-    chance = glmm.plain_logit(cells, successes)[2]
+    chance = glmm.plain_logit(cells, successes)[1]
     if np.minimum(chance, 1 - chance).min() > _SUSPECT_CHANCE:
         return None
     from scipy.optimize import linprog
@@ -77,7 +78,9 @@ def _separating(cells: Cells, successes: Floats) -> Floats | None:
     return cells.to_params @ found.x if found.success and -found.fun > 1e-5 else None
 
 
-def check_separation(cells: Cells, successes: Floats, response: str, names: Sequence[str]) -> None:
+def check_separation(
+    cells: BinomialCells, successes: Floats, response: str, names: Sequence[str]
+) -> None:
     """Refuse data whose likelihood has no maximum."""
     successes = cells.add(successes)
     totals, trials = cells.by_area(successes), cells.by_area(cells.trials)
@@ -103,7 +106,7 @@ def check_separation(cells: Cells, successes: Floats, response: str, names: Sequ
 
 
 def review(
-    cells: Cells, successes: Floats, trials: Floats, fit: UnitFit, nodes: int, response: str
+    cells: BinomialCells, successes: Floats, trials: Floats, fit: UnitFit, nodes: int, response: str
 ) -> list[str]:
     """Refuse a fit that ran away, and list the reasons to doubt any other."""
     if fit.sigma2_u >= glmm.LARGEST_SIGMA**2:
@@ -128,7 +131,7 @@ def review(
 
 
 def _dispersion(
-    cells: Cells, successes: Floats, trials: Floats, fit: UnitFit
+    cells: BinomialCells, successes: Floats, trials: Floats, fit: UnitFit
 ) -> tuple[float, float]:
     """Pearson's statistic of the rows with several trials over their number, and its z score."""
     several = trials > 1

@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from saemodels.indicators import Indicator, Indicators
+from saemodels.indicators import Indicator
 from saemodels.intake.columns import column, numeric
+from saemodels.intake.kinds import Frame
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
-from saemodels.tools.messages import few
-from saemodels.unit.fit import UnitFit, Units
-from saemodels.unit.logit import checks, glmm
-from saemodels.unit.logit.quadrature import Cells
+from saemodels.unit.fit import UnitFit
+from saemodels.unit.logit import checks
+from saemodels.unit.logit.law import LogitEngine
 from saemodels.unit.logit.results import LogitResults
 from saemodels.unit.model import NestedErrorEBP
 
@@ -57,15 +58,15 @@ class LogitEBP(NestedErrorEBP):
     """
 
     methods: ClassVar[tuple[str, ...]] = ("ml",)
-    results_class: ClassVar[type] = LogitResults
+    results_class: ClassVar[type[LogitResults]] = LogitResults
     indicators: Mapping[str, Indicator] = {"mean": _MEAN}
     response_bounds = (0.0, 1.0)
     uses_draws = False
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: str | ArrayLike,
+        exog: Frame | ArrayLike | None = None,
         *,
         trials: str | None = None,
         nodes: int = DEFAULT_NODES,
@@ -99,8 +100,8 @@ class LogitEBP(NestedErrorEBP):
         return numeric(column(self.survey, self.unit_size, "the survey"), "trials")
 
     @cached_property
-    def _binomial_cells(self) -> Cells:
-        return Cells(self.exog, self.area_codes, self.trials)
+    def _own_engine(self) -> LogitEngine:
+        return LogitEngine(self._survey, self.unit_size, self.nodes)
 
     @property
     def observed(self) -> Floats:
@@ -112,39 +113,15 @@ class LogitEBP(NestedErrorEBP):
             checks.check_whole(columns[name], f"Column {name!r} of the census", 0)
 
     def estimate(self, endog: Floats, method: str) -> UnitFit:
-        successes = np.round(endog * self.trials)
-        return glmm.fit_binomial(self._binomial_cells, successes, self.trials, self.nodes)
+        return self._own_engine.estimate(endog[self._own_engine.survey.order])
 
     def review(self, fit: UnitFit) -> UnitFit:
-        cells, name = self._binomial_cells, self.endog_names
-        checks.check_separation(cells, self.endog, name, self.exog_names)
-        notes = checks.review(cells, self.endog, self.trials, fit, self.nodes, name)
+        engine, name = self._own_engine, self.endog_names
+        successes = self.endog[engine.survey.order]
+        checks.check_separation(engine.cells, successes, name, self.exog_names)
+        notes = checks.review(engine.cells, successes, engine.trials, fit, self.nodes, name)
         return replace(fit, notes=tuple(notes))
 
-    def simulate_effects(self, fit: UnitFit, count: int, rng: np.random.Generator) -> Floats:
-        return glmm.draw_effects(fit, count, rng)
+    if TYPE_CHECKING:
 
-    def simulate(
-        self, fit: UnitFit, units: Units, effects: Floats, rng: np.random.Generator
-    ) -> Floats:
-        chance = glmm.chances(units.exog @ fit.params + effects)
-        if self.unit_size is None:
-            return (rng.random(len(units)) < chance).astype(float)
-        trials = units.columns[self.unit_size]
-        return rng.binomial(trials.astype(np.int64), chance) / np.maximum(trials, 1)
-
-    def predict_area(
-        self,
-        fit: UnitFit,
-        units: Units,
-        indicators: Indicators,
-        draws: int,
-        rng: np.random.Generator,
-    ) -> Floats:
-        if others := [m.names[0] for m in indicators.members if type(m) is not type(_MEAN)]:
-            raise ValueError(
-                f'{type(self).__name__} estimates the rate, which is the indicator "mean", and '
-                f"not {few(others)}."
-            )
-        chance = glmm.expected_chances(fit, units.exog @ fit.params, units.area[0])
-        return np.full(len(indicators.names), chance @ units.weights / units.weights.sum())
+        def fit(self, method: str | None = None) -> LogitResults: ...

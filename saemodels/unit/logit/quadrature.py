@@ -5,11 +5,12 @@ The parameters ``theta`` are the coefficients on an orthogonal basis of the desi
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
+from saemodels.numerics.quadrature import gauss_rule
 from saemodels.tools.arrays import Floats, Ints
 
 #: Log odds are cut off here, so that the product of two exponentials stays finite.
@@ -17,19 +18,12 @@ LARGEST_LOGIT = 300.0
 _MODE_STEPS = 1000
 
 
-@cache
-def hermite_rule(nodes: int) -> tuple[Floats, Floats]:
-    """Points and log weights for a mean over the standard normal distribution."""
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    return points, np.log(weights / weights.sum())
-
-
 def odds(logits: Floats) -> Floats:
     """The exponential, kept finite."""
     return np.exp(np.minimum(logits, LARGEST_LOGIT))
 
 
-class Cells:
+class BinomialCells:
     """A survey's design. Rows with one area and the same covariates form one binomial cell.
 
     The cells' order does not depend on the order of the rows.
@@ -82,7 +76,7 @@ class Peak:
     chance: Floats
 
 
-def find_peak(cells: Cells, successes: Floats, theta: Floats, start: Floats) -> Peak:
+def find_peak(cells: BinomialCells, successes: Floats, theta: Floats, start: Floats) -> Peak:
     """Newton's method, whose steps are short enough on the logit scale to always converge."""
     linear = np.clip(cells.basis @ theta[:-1], -LARGEST_LOGIT, LARGEST_LOGIT)
     sigma, mode = float(theta[-1]), start
@@ -99,15 +93,15 @@ def find_peak(cells: Cells, successes: Floats, theta: Floats, start: Floats) -> 
     return Peak(linear, sigma, mode, curvature, chance)
 
 
-class Quadrature:
+class AdaptiveRule:
     """The rule with this many nodes, centred and scaled at each area's peak.
 
     ``scores`` and ``posterior`` are (areas, nodes). ``llf`` lacks the binomial coefficients.
     """
 
-    def __init__(self, cells: Cells, successes: Floats, peak: Peak, nodes: int) -> None:
+    def __init__(self, cells: BinomialCells, successes: Floats, peak: Peak, nodes: int) -> None:
         self.cells, self.successes, self.peak = cells, successes, peak
-        points, log_weights = hermite_rule(nodes)
+        points, rule_weights = gauss_rule(nodes, normal=True)
         self.offsets = points / np.sqrt(peak.curvature)[:, None]
         self.scores = peak.mode[:, None] + self.offsets
         effects = np.minimum(peak.sigma * self.scores, LARGEST_LOGIT)
@@ -118,7 +112,7 @@ class Quadrature:
         terms = np.log(self._total)
         terms *= cells.trials[:, None]
         logs = cells.by_area(successes)[:, None] * effects - cells.by_area(terms)
-        logs += log_weights + (points**2 - self.scores**2) / 2
+        logs += np.log(rule_weights) + (points**2 - self.scores**2) / 2
         top = logs.max(axis=1)
         weights = np.exp(logs - top[:, None])
         sums = weights.sum(axis=1)
@@ -176,17 +170,6 @@ class Quadrature:
         centred = self._gradients - self._gradients @ posterior[..., None]
         centred *= np.sqrt(posterior)[:, None]
         return complete - np.tensordot(centred, centred, ((0, 2), (0, 2)))
-
-
-def mean_chance(linear: Floats, effects: Floats, weights: Floats) -> Floats:
-    """Each unit's probability, averaged over the values of its area's effect."""
-    against, found = odds(-linear), np.empty(len(linear))
-    factors = odds(effects)
-    step = 2**15 // len(effects)
-    for start in range(0, len(linear), step):
-        block = factors[:, None] + against[start : start + step]
-        found[start : start + step] = (weights * factors) @ np.reciprocal(block, out=block)
-    return np.minimum(found, 1)
 
 
 def log_binomial(successes: Floats, trials: Floats) -> float:

@@ -7,12 +7,14 @@ import pandas as pd
 from scipy import special
 
 from saemodels.base.diagnostics import Diagnostics, brown_test
+from saemodels.indicators import SHORTHANDS, Asked, Indicators, Line
 from saemodels.intake.compound import expand_labels
 from saemodels.intake.labels import match_labels
+from saemodels.numerics.newton import inverse
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats, Seed
-from saemodels.unit.logit.glmm import inverse
+from saemodels.tools.messages import few
 from saemodels.unit.results import NestedErrorResults
 
 _LOGISTIC_VARIANCE = np.pi**2 / 3
@@ -68,6 +70,16 @@ class LogitResults(BinaryResults):
     The one indicator, "mean", is the area's rate. ``random_effects`` are the posterior modes,
     and they, ``params``, ``sigma2_u`` and ``eblup`` are on the logit scale.
     """
+
+    def _indicators(self, indicators: Asked | None, poverty_line: Line | None) -> Indicators:
+        asked, mean = super()._indicators(indicators, poverty_line), type(SHORTHANDS["mean"])
+        others = [member.names[0] for member in asked.members if type(member) is not mean]
+        if others and self.model._engine.law([self.fit]).by_cell:
+            raise ValueError(
+                f'{type(self.model).__name__} estimates the rate, which is the indicator "mean", '
+                f"and not {few(others)}."
+            )
+        return asked
 
     @property
     def fittedvalues(self) -> pd.Series:

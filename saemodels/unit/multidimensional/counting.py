@@ -1,20 +1,19 @@
 """Alkire and Foster's counting method: who is poor, and the measures that follow."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saemodels.indicators import Indicator
+from saemodels.indicators import Distribution, Indicator, Indicators, Known
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import few
 from saemodels.tools.options import check_positive
 
 # Scores are sums of fractions, and one that equals the cut-off must count as poor.
 _ROUNDING = 1e-9
-_INCIDENCE, _INDEX, _FIRST_RATE = 0, 1, 2
 MEASURES = ("incidence", "intensity", "index")
 
 
@@ -72,25 +71,6 @@ def check_cutoff(cutoff: Any) -> float:
     return float(cutoff)
 
 
-class Measure(Indicator):
-    """An indicator that is the mean of one ``row`` of `Counting.terms`, or a ratio of two."""
-
-    def __init__(self, name: str, row: int, least: float = 0.0) -> None:
-        self.names, self.row, self.bounds, self.additive = (name,), row, (least, 1.0), True
-
-
-def measures(names: Sequence[str], cutoff: float) -> dict[str, Indicator]:
-    """All indicators of these deprivations, by name."""
-    incidence, index = Measure("incidence", _INCIDENCE), Measure("index", _INDEX)
-    intensity = Measure("intensity", _INDEX, min(cutoff, 1 - _ROUNDING))
-    intensity.ratio_of, intensity.additive = (index, incidence), False
-    rates = [*names, *(f"censored_{name}" for name in names)]
-    if taken := [name for name in names if [*MEASURES, *rates].count(name) > 1]:
-        raise ValueError(f"{few(taken)} is the name of an indicator. Rename that column.")
-    others = [Measure(name, row) for row, name in enumerate(rates, _FIRST_RATE)]
-    return {member.names[0]: member for member in (incidence, intensity, index, *others)}
-
-
 def patterns(count: int) -> Floats:
     """All combinations of so many deprivations, (2 ** count, count). The first changes fastest."""
     return (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(float)
@@ -98,51 +78,54 @@ def patterns(count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Counting:
-    """The deprivations' weights, with the predicted ones first, and the cut-off.
+    """The deprivations' weights by name, of which the first are ``predicted``, and the cut-off."""
 
-    The terms of a unit are: poor; its score if poor; each deprivation; and each if poor.
-    """
-
-    weights: Floats
+    weights: dict[str, float]
+    predicted: int
     cutoff: float
 
-    def terms(self, deprived: Floats) -> Floats:
-        """From (deprivations, units) of 0 and 1 to (terms, units)."""
-        score = self.weights @ deprived
-        poor = score >= self.cutoff - _ROUNDING
-        return np.vstack([poor, score * poor, deprived, deprived * poor])
-
-    def expected_sums(self, joint: Floats, known: Floats, weights: Floats) -> Floats:
-        """The weighted sums of the expected terms.
-
-        ``joint`` is (`patterns`, units) of probabilities, and ``known`` is (the rest, units).
-        """
-        count = len(self.weights) - len(known)
-        table = patterns(count)
-        score = (table @ self.weights[:count])[:, None] + self.weights[count:] @ known
-        poor = joint * (score >= self.cutoff - _ROUNDING)
-        by_pattern, by_unit = poor @ weights, poor.sum(axis=0) * weights
-        censored = np.concatenate([by_pattern @ table, known @ by_unit])
-        rates = joint @ weights @ table, known @ weights
-        return np.concatenate([[by_pattern.sum(), self.weights @ censored], *rates, censored])
+    def term(self, measure: "Measure", pattern: Floats, columns: Mapping[str, Floats]) -> Floats:
+        """A measure's value for units with these predicted deprivations, and known ones."""
+        table, names = patterns(self.predicted), list(self.weights)
+        number, known = pattern.astype(np.intp), names[self.predicted :]
+        score = (table @ list(self.weights.values())[: self.predicted])[number]
+        score = score + sum(self.weights[name] * columns[name] for name in known)
+        value: Floats | float = score if measure.of is None else 1.0
+        if measure.of in self.weights:
+            predicted = measure.of not in known
+            value = table[number, names.index(measure.of)] if predicted else columns[measure.of]
+        return value * ((score >= self.cutoff - _ROUNDING) | (not measure.censored))
 
 
-def select(means: Floats, members: Sequence[Any]) -> Floats:
-    """The indicators, from the means of the terms. With nobody poor there is no intensity."""
-    if others := [member.names[0] for member in members if not isinstance(member, Measure)]:
-        raise ValueError(
-            f"{few(others)} is no measure of multidimensional poverty. Choose from "
-            f"{few(MEASURES)}, a deprivation's name, and that name after 'censored_'."
-        )
-    incidence = means[_INCIDENCE] or np.nan
-    return np.array([means[m.row] / (incidence if m.ratio_of else 1) for m in members])
+class Measure(Indicator):
+    """The mean ``of`` a deprivation, the score (None) or 1 (""). ``censored`` counts the poor's."""
+
+    exact = additive = True
+
+    def __init__(
+        self, name: str, counting: Counting, of: str | None, censored: bool = True
+    ) -> None:
+        self.names, self.counting, self.of, self.censored = (name,), counting, of, censored
+        self.bounds = (0.0, 1.0)
+
+    def _by_unit(self, units: Any) -> list[Floats]:
+        return [units.expect(lambda pattern: self.counting.term(self, pattern, units.columns))]
+
+    def _values(self, data: Distribution) -> list[Floats]:
+        alone = Indicators((self,))
+        terms = np.array(alone.terms.by_unit(Known(data.values, data.columns))) @ data.shares
+        return list(alone.from_terms(terms.T).T)
 
 
-def linearised(terms: Floats, weights: Floats, members: Sequence[Any]) -> Floats:
-    """The influence of each unit on the indicators, (units, names)."""
-    means = terms @ weights / weights.sum()
-    # A single poor unit would claim an error of 0.
-    scores = terms[_INDEX, (terms[_INCIDENCE] > 0) & (weights > 0)]
-    incidence = means[_INCIDENCE] if len(scores) > 1 else np.nan
-    ratio = (terms[_INDEX] - means[_INDEX] / incidence * terms[_INCIDENCE]) / incidence
-    return np.column_stack([ratio if m.ratio_of else terms[m.row] for m in members])
+def measures(counting: Counting) -> dict[str, Indicator]:
+    """All indicators of these deprivations, by name."""
+    incidence, index = Measure("incidence", counting, ""), Measure("index", counting, None)
+    intensity = Measure("intensity", counting, None)
+    intensity.ratio_of, intensity.additive = (index, incidence), False
+    intensity.bounds = (min(counting.cutoff, 1 - _ROUNDING), 1.0)
+    rates = [Measure(name, counting, name, censored=False) for name in counting.weights]
+    rates += [Measure(f"censored_{name}", counting, name) for name in counting.weights]
+    names = [*MEASURES, *(member.names[0] for member in rates)]
+    if taken := [name for name in counting.weights if names.count(name) > 1]:
+        raise ValueError(f"{few(taken)} is the name of an indicator. Rename that column.")
+    return {member.names[0]: member for member in (incidence, intensity, index, *rates)}

@@ -1,32 +1,31 @@
 """Multidimensional poverty, where the census lacks some of the deprivations."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from saemodels.indicators import Indicator, Indicators
+from saemodels.indicators import Indicator
 from saemodels.intake.columns import column, numeric
 from saemodels.intake.formulas.names import parse
+from saemodels.intake.kinds import Frame
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import BoundaryWarning, few, warn
-from saemodels.unit.fit import UnitFit, Units
-from saemodels.unit.logit import checks, glmm
+from saemodels.unit.fit import UnitFit
+from saemodels.unit.logit import checks
 from saemodels.unit.logit.model import DEFAULT_NODES, LogitEBP
-from saemodels.unit.logit.quadrature import Cells
 from saemodels.unit.logit.results import LogitResults
 from saemodels.unit.model import NestedErrorEBP
 from saemodels.unit.multidimensional import counting, dependence
+from saemodels.unit.multidimensional.law import PatternEngine
 from saemodels.unit.multidimensional.results import MultidimensionalResults
 
 # Prediction adds up all their combinations.
 _MOST_PREDICTED = 10
-_BLOCK_VALUES = 2**16
 
 
 @saveable("MultidimensionalEBP")
@@ -78,18 +77,18 @@ class MultidimensionalEBP(NestedErrorEBP):
     """
 
     methods: ClassVar[tuple[str, ...]] = ("ml",)
-    results_class: ClassVar[type] = MultidimensionalResults
+    results_class: ClassVar[type[MultidimensionalResults]] = MultidimensionalResults
     default_indicators = counting.MEASURES
     uses_draws = False
 
     def __init__(
         self,
         endog: str,
-        exog: Any = None,
+        exog: Frame | None = None,
         *,
-        deprivations: Any,
+        deprivations: Sequence[str] | Mapping[str, object] | pd.Series,
         cutoff: float,
-        dimension_weights: Any = None,
+        dimension_weights: Mapping[str, float] | pd.Series | None = None,
         chained: bool = False,
         nodes: int = DEFAULT_NODES,
         **options: Any,
@@ -110,7 +109,7 @@ class MultidimensionalEBP(NestedErrorEBP):
             )
         for name, values in self.survey_deprivations.items():
             checks.check_binary(values, f"Column {name!r} of the survey")
-        counting.measures(self.survey_columns, self.cutoff)
+        _ = self.indicators
         given = "the covariates" + " and the earlier predicted deprivations" * self.chained
         self.notes.append(
             "Assumed: the deprivations' area effects are independent, and given those and "
@@ -119,7 +118,9 @@ class MultidimensionalEBP(NestedErrorEBP):
 
     @cached_property
     def indicators(self) -> Mapping[str, Indicator]:  # type: ignore[override]
-        return counting.measures(list(self.deprivations), self.cutoff)
+        return counting.measures(
+            counting.Counting(self.deprivations, len(self.predicted), self.cutoff)
+        )
 
     @cached_property
     def survey_deprivations(self) -> dict[str, Floats]:
@@ -146,20 +147,8 @@ class MultidimensionalEBP(NestedErrorEBP):
         return [*self.exog_names, *self.predicted[: position * self.chained]]
 
     @cached_property
-    def _binomial_cells(self) -> Cells:
-        return Cells(self.exog, self.area_codes, np.ones(self.nobs))
-
-    @cached_property
-    def _counting(self) -> counting.Counting:
-        return counting.Counting(np.array(list(self.deprivations.values())), self.cutoff)
-
-    def _designs(self, values: Floats) -> Iterator[Cells]:
-        for position in range(len(self.predicted)):
-            if self.chained and position:
-                exog = np.column_stack([self.exog, values[:, :position]])
-                yield Cells(exog, self.area_codes, np.ones(self.nobs))
-            else:
-                yield self._binomial_cells
+    def _own_engine(self) -> PatternEngine:
+        return PatternEngine(self._survey, self.nodes, self.predicted, self.chained)
 
     def components(self, fit: UnitFit) -> dict[str, LogitResults]:
         """The results of each predicted deprivation's own logit model, within a fit."""
@@ -182,20 +171,8 @@ class MultidimensionalEBP(NestedErrorEBP):
             checks.check_binary(columns[name], f"Column {name!r} of the census")
 
     def estimate(self, endog: Floats, method: str) -> UnitFit:
-        parts = [
-            glmm.fit_binomial(cells, values, np.ones(self.nobs), self.nodes)
-            for cells, values in zip(self._designs(endog), endog.T, strict=True)
-        ]
-        return UnitFit(
-            params=np.concatenate([part.params for part in parts]),
-            cov_params=block_diag(*(part.cov_params for part in parts)),
-            sigma2_u=pd.Series([part.sigma2_u for part in parts], self.predicted, name="sigma2_u"),
-            effects=np.column_stack([part.effects for part in parts]),
-            effect_var=np.column_stack([part.effect_var for part in parts]),
-            llf=sum(part.llf for part in parts),
-            converged=all(part.converged for part in parts),
-            extra={"parts": parts},
-        )
+        engine = self._own_engine
+        return engine.estimate(engine.encode(endog)[engine.survey.order])
 
     def review(self, fit: UnitFit) -> UnitFit:
         components = self.components(fit)
@@ -209,62 +186,9 @@ class MultidimensionalEBP(NestedErrorEBP):
         table = dependence.independence_table(components, self.survey_deprivations)
         return replace(fit, notes=(*notes, *dependence.cautions(table)))
 
-    def simulate_effects(self, fit: UnitFit, count: int, rng: np.random.Generator) -> Floats:
-        return np.column_stack([glmm.draw_effects(part, count, rng) for part in fit.extra["parts"]])
+    if TYPE_CHECKING:
 
-    def simulate(
-        self, fit: UnitFit, units: Units, effects: Floats, rng: np.random.Generator
-    ) -> Floats:
-        values, width = np.empty(effects.shape[::-1]), units.exog.shape[1]
-        for position, part in enumerate(fit.extra["parts"]):
-            linear = units.exog @ part.params[:width] + effects[:, position]
-            if len(earlier := part.params[width:]):
-                linear += earlier @ values[:position]
-            values[position] = rng.random(len(units)) < glmm.chances(linear)
-        return values.T
-
-    def _known(self, units: Units) -> Floats:
-        return np.reshape([units.columns[name] for name in self.census_columns], (-1, len(units)))
-
-    def _terms(self, values: Floats, units: Units) -> Floats:
-        return self._counting.terms(np.concatenate([values.T, self._known(units)]))
-
-    def evaluate(self, values: Floats, units: Units, indicators: Indicators) -> Floats:
-        means = self._terms(values, units) @ units.weights / units.weights.sum()
-        return counting.select(means, indicators.members)
-
-    def influence(self, values: Floats, units: Units, indicators: Indicators) -> Floats:
-        return counting.linearised(self._terms(values, units), units.weights, indicators.members)
-
-    def predict_area(
-        self,
-        fit: UnitFit,
-        units: Units,
-        indicators: Indicators,
-        draws: int,
-        rng: np.random.Generator,
-    ) -> Floats:
-        known, step = self._known(units), _BLOCK_VALUES >> len(self.predicted)
-        sums: Any = 0
-        for start in range(0, len(units), step):
-            rows = slice(start, start + step)
-            joint = _joint_chances(fit.extra["parts"], units.exog[rows], units.area[0])
-            sums += self._counting.expected_sums(joint, known[:, rows], units.weights[rows])
-        return counting.select(sums / units.weights.sum(), indicators.members)
-
-
-def _joint_chances(parts: list[UnitFit], exog: Floats, area: int) -> Floats:
-    """Each unit's probability of each of the `patterns`, given the survey.
-
-    The effects' posteriors are independent, so each factor is integrated on its own.
-    """
-    joint, width = np.ones((1, len(exog))), exog.shape[1]
-    for part in parts:
-        earlier = part.params[width:]
-        linear = exog @ part.params[:width] + (counting.patterns(len(earlier)) @ earlier)[:, None]
-        deprived = joint * glmm.expected_chances(part, linear.ravel(), area).reshape(linear.shape)
-        joint = np.concatenate([joint - deprived, deprived])
-    return joint
+        def fit(self, method: str | None = None) -> MultidimensionalResults: ...
 
 
 def _split_formula(formula: Any, names: list[str]) -> tuple[list[str], str]:

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from saemodels.base.diagnostics import Diagnostics
+from saemodels.indicators import Asked, Indicators, Line
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Seed
 from saemodels.tools.messages import few
 from saemodels.unit.logit.results import BinaryResults, LogitResults
 from saemodels.unit.multidimensional import dependence
+from saemodels.unit.multidimensional.counting import MEASURES, Measure
 
 
 @saveable("MultidimensionalResults")
@@ -22,6 +24,15 @@ class MultidimensionalResults(BinaryResults):
     ``params`` are labelled "deprivation:column". ``sigma2_u`` is a Series, and ``random_effects``,
     ``shrinkage``, ``fittedvalues`` and the residuals have a column for each predicted deprivation.
     """
+
+    def _indicators(self, indicators: Asked | None, poverty_line: Line | None) -> Indicators:
+        asked = super()._indicators(indicators, poverty_line)
+        if others := [m.names[0] for m in asked.members if not isinstance(m, Measure)]:
+            raise ValueError(
+                f"{few(others)} is no measure of multidimensional poverty. Choose from "
+                f"{few(MEASURES)}, a deprivation's name, and that name after 'censored_'."
+            )
+        return asked
 
     @property
     def components(self) -> dict[str, LogitResults]:

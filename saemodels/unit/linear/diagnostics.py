@@ -1,16 +1,15 @@
 """Diagnostics of a fitted nested error model."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from saemodels.base.diagnostics import Diagnostics, brown_test
+from saemodels.intake.compound import expand_labels
 from saemodels.tools.arrays import Floats
-
-if TYPE_CHECKING:
-    from saemodels.unit.results import NestedErrorResults
+from saemodels.unit.fit import UnitFit
+from saemodels.unit.specification import UnitModel
 
 
 @dataclass(frozen=True)
@@ -28,33 +27,31 @@ def _root(variance: Floats) -> Floats:
     return np.sqrt(np.where(variance > 1e-10, variance, np.nan))
 
 
-def standardized(results: "NestedErrorResults") -> Standardized:
+def standardized(model: UnitModel, fit: UnitFit) -> Standardized:
     """Exact variances of the unweighted fit's residuals, given the variance components."""
-    model, fit = results.model, results.fit
     model._need_survey("Standardising residuals")
-    if np.isnan(fit.sigma2_e):
+    if not model._engine.has_errors(fit):
         raise ValueError(f"{type(model).__name__} has no unit errors to standardise.")
-    survey, codes = model._survey, model.area_codes
-    regression, n = survey.regression, survey.counts
+    survey, regression, codes = model._linear.survey, model._linear.regression, model.area_codes
+    n = survey.counts
     gamma = n * fit.sigma2_u / (n * fit.sigma2_u + fit.sigma2_e)
     means = regression.basis_means
     inverse = np.linalg.inv(regression.likelihood.within + (means.T * (n * (1 - gamma))) @ means)
     rows = regression.basis[survey.places] - (gamma[:, None] * means)[codes]
     through_params = ((rows @ inverse) * rows).sum(axis=1)
     leverage = (gamma / n)[codes] + through_params
-    resid = results.resid.to_numpy() / (np.sqrt(fit.sigma2_e) * _root(1 - leverage))
-    # An effect is a multiple of its area's mean residual, which is defined at a variance of 0 too.
     marginal = fit.transform.forward(model.endog) - model.exog @ fit.params
+    resid = (marginal - fit.effects[codes]) / (np.sqrt(fit.sigma2_e) * _root(1 - leverage))
+    # An effect is a multiple of its area's mean residual, which is defined at a variance of 0 too.
     variance = 1 / (n * (1 - gamma)) - ((means @ inverse) * means).sum(axis=1)
     effects = np.bincount(codes, marginal) / n / (np.sqrt(fit.sigma2_e) * _root(variance))
     cooks = resid**2 * through_params / (len(fit.params) * _root(1 - leverage) ** 2)
     return Standardized(resid, effects, leverage, cooks)
 
 
-def _brown(results: "NestedErrorResults") -> tuple[dict[str, float], float]:
+def _brown(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> tuple[dict[str, float], float]:
     """Sample means against the EBLUP on the model's scale, and their correlation."""
-    model, fit, layout = results.model, results.fit, results.model._layout
-    if layout is None:
+    if (layout := model._layout) is None or eblup is None:
         return brown_test(np.empty(0), np.empty(0)), np.nan
     domain = layout.domain_of_areas(len(model.areas))
     codes, weights, values = (
@@ -67,18 +64,18 @@ def _brown(results: "NestedErrorResults") -> tuple[dict[str, float], float]:
     squares = np.bincount(codes, (weights * (values - direct[codes])) ** 2) / totals**2
     usable = (domain >= 0) & (n > 1)
     variance = squares[usable] * n[usable] / (n[usable] - 1) + fit.effect_var[usable]
-    direct, eblup = direct[usable], results.eblup.to_numpy()[domain[usable]]
+    direct, eblup = direct[usable], eblup[domain[usable]]
     varies = len(direct) > 2 and np.ptp(direct) > 0 and np.ptp(eblup) > 0
     correlation = np.corrcoef(direct, eblup)[0, 1] if varies else np.nan
     return brown_test(direct - eblup, variance), correlation
 
 
-def unit_diagnostics(results: "NestedErrorResults") -> Diagnostics:
+def unit_diagnostics(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> Diagnostics:
     """Collect the checks. R-squared is Nakagawa and Schielzeth's, without and with the effects."""
-    model, fit, parts = results.model, results.fit, standardized(results)
+    parts = standardized(model, fit)
     observations = pd.DataFrame(
         {
-            "fitted": results.fittedvalues.to_numpy(),
+            "fitted": model.exog @ fit.params + fit.effects[model.area_codes],
             "resid_standardized": parts.resid,
             "leverage": parts.leverage,
             "cooks_distance": parts.cooks_distance,
@@ -87,7 +84,7 @@ def unit_diagnostics(results: "NestedErrorResults") -> Diagnostics:
     )
     explained = np.var(model.exog @ fit.params, ddof=1)
     total = explained + fit.sigma2_u + fit.sigma2_e
-    brown, correlation = _brown(results)
+    brown, correlation = _brown(model, fit, eblup)
     rsquared = {
         "marginal": explained / total,
         "conditional": (explained + fit.sigma2_u) / total,
@@ -95,7 +92,7 @@ def unit_diagnostics(results: "NestedErrorResults") -> Diagnostics:
     }
     return Diagnostics(
         observations,
-        results.effects_standardized,
+        pd.Series(parts.effects, expand_labels(model.areas)),
         pd.DataFrame(model.exog, columns=model.exog_names),
         rsquared=rsquared,
         brown=brown,

@@ -1,28 +1,32 @@
 """Whether the survey and the population agree in their covariates."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from saemodels.census.layout import affine_map
 from saemodels.intake.columns import column
 from saemodels.intake.formulas.covariates import covariate
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import DataWarning, few, warn
+from saemodels.unit.inputs.means import Recipe
 from saemodels.unit.kernels.means import Means
-
-if TYPE_CHECKING:
-    from saemodels.unit.model import NestedErrorEBP
+from saemodels.unit.specification import UnitModel
 
 _FLAGGED_DIFFERENCE, _FLAGGED_PVALUE = 0.1, 0.01
 _GROSS_DIFFERENCE, _GROSS_RATIO, _GROSS_SCORE = 1, 8, 6
 
-Recipe = tuple[float, dict[Any, float]] | None
+
+def affine_map(inputs: Floats, outputs: Floats) -> Floats:
+    """Coefficients that give each output from the inputs exactly; NaN where none do."""
+    norms = np.linalg.norm(inputs, axis=0)
+    scaled = inputs / np.where(norms > 0, norms, 1)
+    coefficients = np.linalg.lstsq(scaled, outputs, rcond=None)[0]
+    error = np.linalg.norm(outputs - scaled @ coefficients, axis=0)
+    exact = error <= 1e-10 * np.linalg.norm(outputs, axis=0)
+    return np.where(exact, coefficients / np.where(norms > 0, norms, 1)[:, None], np.nan)
 
 
-def linear_columns(model: "NestedErrorEBP") -> list[Recipe]:
+def linear_columns(model: UnitModel) -> list[Recipe]:
     """Each column of the design as a constant and slopes on variables, where it is linear."""
     frame = model.survey
     raw = {name: column(frame, name, "the data") for name in model.design.variables}
@@ -38,7 +42,7 @@ def linear_columns(model: "NestedErrorEBP") -> list[Recipe]:
     return recipes
 
 
-def _with_levels(model: "NestedErrorEBP") -> tuple[list[str], Floats]:
+def _with_levels(model: UnitModel) -> tuple[list[str], Floats]:
     """The design's columns with all levels of each factor, as combinations of those columns."""
     names, combinations = [], []
     for term in model.design.terms:
@@ -56,10 +60,10 @@ def _with_levels(model: "NestedErrorEBP") -> tuple[list[str], Floats]:
     return names, np.hstack(combinations)
 
 
-def compare_covariates(model: "NestedErrorEBP", levels: bool = True) -> pd.DataFrame:
+def compare_covariates(model: UnitModel, levels: bool = True) -> pd.DataFrame:
     """Means over the areas that are in both, with the areas weighted alike in both."""
     layout = model._layout
-    assert layout is not None
+    assert layout is not None and model._records is not None
     domain = layout.domain_of_areas(len(model.areas))[model.area_codes]
     rows = domain >= 0
     domain, weights = domain[rows], model._units.weights[rows]
@@ -67,7 +71,7 @@ def compare_covariates(model: "NestedErrorEBP", levels: bool = True) -> pd.DataF
     sizes = (layout.size if layout.counted else totals) * (totals > 0)
     shares = weights * (sizes / sizes.sum())[domain] / totals[domain]
     means = Means.of(layout, len(model.areas))
-    values, population = model.exog[rows], means.exog + means.observed @ model._known_exog
+    values, population = model.exog[rows], means.exog + means.observed @ model._records.known_exog
     names = model.exog_names
     if levels:
         names, combinations = _with_levels(model)
@@ -89,7 +93,7 @@ def compare_covariates(model: "NestedErrorEBP", levels: bool = True) -> pd.DataF
     return table
 
 
-def warn_of_gross_differences(model: "NestedErrorEBP") -> None:
+def warn_of_gross_differences(model: UnitModel) -> None:
     """Catch covariates in other units or codings, which no sampling error could explain."""
     table = compare_covariates(model, levels=False)
     gross = table["difference"].abs() > _GROSS_DIFFERENCE

@@ -1,15 +1,12 @@
 """Checks of a unit-level model's survey, options and fit, and what of its tables is saved."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saemodels.census import store
-from saemodels.census.layout import Layout, read_means
-from saemodels.census.sources import FrameSource
+from saemodels.census.layout import Layout
 from saemodels.intake.columns import describe, numeric
 from saemodels.intake.compound import part_names
 from saemodels.intake.formulas.design import check_rank
@@ -17,16 +14,15 @@ from saemodels.intake.labels import sorted_labels
 from saemodels.intake.rows import Rows
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few, warn
+from saemodels.tools.workers import Run
 from saemodels.transforms import Identity, at_end_of_search, is_free
-from saemodels.unit import covariates
-from saemodels.unit.census import Reading, read_census
 from saemodels.unit.fit import UnitFit
+from saemodels.unit.inputs import covariates
+from saemodels.unit.inputs.means import read_means
+from saemodels.unit.inputs.population import encoded_if_small
 from saemodels.unit.kernels.likelihood import LARGEST_RATIO
 from saemodels.unit.kernels.regression import Regression
-from saemodels.unit.predictor import CENSUS_HOOKS
-
-if TYPE_CHECKING:
-    from saemodels.unit.model import NestedErrorEBP
+from saemodels.unit.specification import UnitModel
 
 _LEAST_IN_GROUP = 5
 
@@ -59,7 +55,7 @@ def read_weights(rows: Rows) -> Floats:
     return weights
 
 
-def check_population_options(model: "NestedErrorEBP") -> None:
+def check_population_options(model: UnitModel) -> None:
     """Refuse options that contradict each other."""
     if model.unit_id is not None and model.excludes_sample:
         raise ValueError("The census either holds the sample (unit_id=) or excludes it. Pass one.")
@@ -71,17 +67,20 @@ def check_population_options(model: "NestedErrorEBP") -> None:
         raise ValueError("Pass population (census rows) or population_means, not both.")
     if model.unit_id is not None or model.excludes_sample:
         raise ValueError("With population_means, pass size= for a finite population.")
-    if not isinstance(model.transform, Identity) or model._changed(*CENSUS_HOOKS):
+    if (
+        not isinstance(model.transform, Identity)
+        or "population_means" in model._engine.abilities.refusals
+    ):
         raise ValueError(
             "population_means serve only a linear model without a transform, because otherwise "
             "an area's mean depends on each unit's covariates. Pass census rows as population=."
         )
 
 
-def read_population(model: "NestedErrorEBP", announce: bool) -> None:
+def read_population(model: UnitModel, announce: bool) -> None:
     """Check the design and read the population. A quiet model reads its census on demand."""
     check_rank(model.exog, model.exog_names, "sampled units")
-    check_identified(model._survey.regression, model.unit_size is not None)
+    check_identified(model._linear.regression, model.unit_size is not None)
     if model.population_means is not None:
         model.linear_columns = covariates.linear_columns(model)
         model._layout, model.population_means = read_means(
@@ -89,16 +88,14 @@ def read_population(model: "NestedErrorEBP", announce: bool) -> None:
         )
         model.size = size_column(model.population_means, model.size, model._layout)
     elif announce and model.population is not None:
-        # Rows that fit in memory are kept, which saves most predictions a second reading.
-        reading, keep = Reading(columns=model.census_columns), is_small(model)
-        census = read_census(model, model.population, reading, keep=keep, announce=True)
-        model._layout = census.layout
-        model._census = census if keep else None
+        encoder = model._joined_with(model.population).encoder
+        model._pieces = encoded_if_small(model.population, encoder)
+        model._layout = model._joined_with(model.population).read(Run(2, 0), announce=True).layout
     if announce and model._layout is not None:
         covariates.warn_of_gross_differences(model)
 
 
-def size_column(means: pd.DataFrame, size: Any, layout: Layout) -> Any:
+def size_column(means: pd.DataFrame, size: object, layout: Layout) -> str | None:
     """The name of the sizes' column in the model's own table of means, added if need be."""
     if size is None or isinstance(size, str):
         return size
@@ -109,17 +106,9 @@ def size_column(means: pd.DataFrame, size: Any, layout: Layout) -> Any:
     return name
 
 
-def is_small(model: "NestedErrorEBP") -> bool:
-    """Whether the census is a frame whose encoded rows stay in memory."""
-    width = store.FIXED_COLUMNS + len(model.census_columns) + len(model.exog_names)
-    if not isinstance(model.population, FrameSource):
-        return False
-    return 8 * width * (len(model.population.frame) + model.nobs) <= store.MEMORY_BYTES
-
-
-def check_evaluate(model: "NestedErrorEBP") -> None:
+def check_evaluate(model: UnitModel) -> None:
     """Refuse a subclass whose predictions would be of other indicators than its true values."""
-    if model._changed("evaluate") and not model._changed("predict_area"):
+    if "evaluate" in model.changed_hooks and "predict_area" not in model.changed_hooks:
         raise TypeError(
             f"{type(model).__name__} overrides evaluate, so it must override predict_area too."
         )
@@ -140,11 +129,11 @@ def check_identified(regression: Regression, grouped_rows: bool) -> None:
         )
 
 
-def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
+def check_fit(model: UnitModel, fit: object) -> None:
     """Refuse a fit with no unit errors, and say if the transform's parameter is at a limit."""
     if not isinstance(fit, UnitFit):
         raise TypeError(f"estimate must return a UnitFit, not {type(fit).__name__}.")
-    if np.isnan(fit.sigma2_e):
+    if not model._engine.has_errors(fit):
         return
     level = np.abs(model.exog @ fit.params).max()
     if fit.sigma2_e <= max(2 * fit.sigma2_u / LARGEST_RATIO, (1e-14 * level) ** 2, 1e-290):
@@ -152,18 +141,16 @@ def check_fit(model: "NestedErrorEBP", fit: Any) -> None:
             f"The covariates and the areas give {model.endog_names} exactly, so the unit errors "
             "have no variance. Check that the response varies within areas and is no covariate."
         )
-    if is_free(model.transform) and not model._changed("estimate"):
-        fitted: Any = fit.transform
-        if at_end_of_search(fitted):
-            warn(
-                f"The estimated power, {fitted.parameter:.3g}, is at the end of its range. "
-                "Check the residuals, and try a shift or another transform."
-            )
+    if is_free(model.transform) and at_end_of_search(fit.transform):
+        warn(
+            f"The estimated power, in {fit.transform.name}, is at the end of its range. "
+            "Check the residuals, and try a shift or another transform."
+        )
 
 
-def saved_tables(model: "NestedErrorEBP", remove_data: bool) -> dict[str, Any]:
+def saved_tables(model: UnitModel, remove_data: bool) -> dict[str, object]:
     """No census. Of the survey's unused columns, only possible lines, weights and groups."""
-    state: dict[str, Any] = {"population": None, "layout": model._layout}
+    state: dict[str, object] = {"population": None, "layout": model._layout}
     if model.survey is not None and not remove_data:
         area = part_names(model.areas)
         used = {*model.design.variables, *area, model.unit_id, *model.survey_columns}

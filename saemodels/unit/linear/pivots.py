@@ -6,7 +6,8 @@ from saemodels.indicators import Indicators
 from saemodels.prediction.predictor import WorkingScale
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.transforms import Arcsine, BaseTransform
-from saemodels.unit.fit import Fits, UnitFit
+from saemodels.unit.fit import UnitFit
+from saemodels.unit.kernels.linear_law import LinearLaw
 from saemodels.unit.kernels.means import Means
 from saemodels.unit.kernels.regression import Regression
 
@@ -63,9 +64,9 @@ class PivotScale:
             values[..., columns] = link.inverse(linked[..., columns])
         return values
 
-    def working(self, estimate: Floats, truth: Floats | None, fits: Fits) -> WorkingScale:
+    def working(self, estimate: Floats, truth: Floats | None, law: LinearLaw) -> WorkingScale:
         least = self.regression.least_ratio * (1 if truth is None else _REPLICATE_FLOOR)
-        ratio = np.maximum(fits.sigma2_u / fits.sigma2_e, least)
+        ratio = np.maximum(law.effects.variance[:, -1] / law.sigma2_e, least)
         leading = self.means.leading(ratio, self._gamma(ratio)) + self.g2
         # A domain that was sampled in full has no error to scale.
         spread = np.sqrt(np.where(leading > 0, leading, 1))[..., None]

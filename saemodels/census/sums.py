@@ -1,0 +1,53 @@
+"""Sums by whole-number keys, which add up over the pieces of a census in any order."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from saemodels.tools.arrays import Floats, Ints
+
+
+def number_rows(keys: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """Number the distinct combinations of keys in sorted order, and give a row of each."""
+    code, span = np.zeros(len(keys[0]), dtype=np.int64), 1
+    for key in keys if len(code) else ():
+        low, high = int(key.min()), int(key.max())
+        if span * (high - low + 1) >= 2**62:
+            code, found = pd.factorize(code, sort=True)
+            span = len(found)
+        if low < high:
+            code, span = code * (high - low + 1) + (key - low), span * (high - low + 1)
+    if span <= 4 * len(code):
+        code = (np.cumsum(np.bincount(code) > 0) - 1)[code]
+    else:
+        code = pd.factorize(code, sort=True)[0]
+    rows = np.empty(code.max(initial=-1) + 1, dtype=np.intp)
+    rows[code] = np.arange(len(code))
+    return code, rows
+
+
+@dataclass(frozen=True)
+class Sums:
+    """``keys`` is (keys, cells) and sorted, and ``values`` is (quantities, cells)."""
+
+    keys: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, keys: Sequence[Ints], values: Iterable[Floats | None]) -> "Sums":
+        """Add up rows. A value of None counts them."""
+        code, rows = number_rows(keys)
+        sums = [np.bincount(code, each, len(rows)) for each in values]
+        return cls(np.array([key[rows] for key in keys]), np.array(sums, dtype=float))
+
+    @classmethod
+    def merge(cls, parts: Sequence["Sums"]) -> "Sums":
+        keys = np.hstack([part.keys for part in parts])
+        return cls.of(list(keys), np.hstack([part.values for part in parts]))
+
+    def renumbered(self, *numbers: Ints) -> "Sums":
+        """With other numbers for the leading keys, of which -1 stays. Merging sorts them again."""
+        leading = [np.append(new, -1)[old] for new, old in zip(numbers, self.keys, strict=False)]
+        return Sums(np.vstack([leading, self.keys[len(numbers) :]]), self.values)

@@ -1,0 +1,155 @@
+"""Indicators that are means over units, from cells of like units.
+
+A cell stands for its units by their mean and their variance. The real data are predicted unit by
+unit, or from cells a third as wide. A replicate's truth and its estimate use the same cells, so
+what that changes in one it changes in the other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from saemodels.census.encoding import Piece
+from saemodels.census.scan import FIRST_COVARIATE, ROWS, SQUARES, TOTAL, Census
+from saemodels.census.sums import Sums
+from saemodels.indicators import Indicators, Known, Moments
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.unit.kernels.cells import Cells, Scatter, adding
+from saemodels.unit.kernels.law import Law
+
+#: The units that are simulated in a cell. The chance part of a larger one is scaled from theirs.
+MOST_SIMULATED = 16
+_FINER = 3
+_FARTHEST = 2**20
+_BLOCK = 2**16
+
+
+@dataclass(frozen=True)
+class Binning:
+    """The scan's tally for the real fit's ``law``.
+
+    ``size`` is the column that counts units. Unless ``by_domain``, one `Scatter` serves all.
+    """
+
+    law: Law
+    terms: Indicators
+    columns: tuple[str, ...]
+    origin: Floats
+    size: str | None
+    by_domain: bool
+
+    def keys_and_values(self, piece: Piece) -> tuple[list[Ints], list[Floats]]:
+        area = np.where(piece.sampled < 0, np.iinfo(np.int32).max, piece.sampled)[piece.area.codes]
+        columns = {name: piece.columns[name] for name in self.columns}
+        units = Cells(piece.domain.codes, area, piece.exog, np.ones(len(area)), columns)
+        positions = self.law.positions(units, self.origin)
+        scale = 1 if self.law.quick else _FINER
+        bins = [np.fmin(np.fmax(scale * x, -_FARTHEST), _FARTHEST) for x in positions]
+        values = [*columns.values(), positions[0], positions[0] ** 2]
+        if self.size is not None and piece.weight is not None:
+            each = piece.weight / np.maximum(piece.columns[self.size], 1)
+            values += [np.divide(1, each, out=np.zeros(len(area)), where=each > 0), each]
+        if self.law.quick:
+            found = np.empty((len(self.terms.names), len(area)))
+            for start in range(0, len(area), _BLOCK // 4):
+                rows = slice(start, start + _BLOCK // 4)
+                terms = self.terms.by_unit(self.law.marginals(units.take(rows)))
+                found[:, rows] = np.array(terms)[..., 0]
+            values += list(found)
+        return [np.floor(x).astype(np.intp) for x in bins], values
+
+    def _products(self, exog: Floats, weight: Floats, domain: Ints) -> Sums:
+        rows = (exog - self.origin) * np.sqrt(weight)[:, None]
+        if not self.by_domain:
+            return Sums(np.array([[-1]]), (rows.T @ rows).reshape(-1, 1))
+        order = np.argsort(domain, kind="stable")
+        present, starts = np.unique(domain[order], return_index=True)
+        products = [own.T.dot(own) for own in np.split(rows[order], starts)[1:]]
+        return Sums(present[None], np.reshape(products, (len(present), len(self.origin) ** 2)).T)
+
+    def further_sums(self, piece: Piece, weight: Floats) -> Sums:
+        return self._products(piece.exog, weight, piece.domain.codes)
+
+    def cells(self, census: Census, fine: bool = False) -> Cells:
+        sums = census.sums
+        if not (fine or self.law.quick):
+            sums = Sums.of([*sums.keys[:2], *(sums.keys[2:] // _FINER)], sums.values)
+        used = sums.values[TOTAL] > 0
+        (domain, area), values = sums.keys[:2, used], sums.values[:, used]
+        total, first = values[TOTAL], FIRST_COVARIATE + len(self.origin)
+        columns = dict(zip(self.columns, values[first:] / total, strict=False))
+        centre, square, *sized = values[first + len(columns) :]
+        count, squares = values[[ROWS, SQUARES]] if self.size is None else sized[:2]
+        spread = np.maximum(square / total - (centre / total) ** 2, 0)
+        exog = (values[FIRST_COVARIATE:first] / total).T.copy()
+        between, width = self._products(exog, total, domain), len(self.origin)
+        within = Sums.merge([census.further, Sums(between.keys, -between.values)])
+        group = domain * self.by_domain
+        weight = np.maximum(np.bincount(group, total, within.keys.shape[1]), 1e-300)
+        spread -= (np.bincount(group, total * spread, len(weight)) / weight)[group]
+        scatter = Scatter((within.values / weight).T.reshape(-1, width, width))
+        counted = np.round(count), squares, spread, scatter
+        return Cells(domain, area, exog, total, columns, None, *counted)
+
+    def totals(self, census: Census) -> Floats:
+        """The real fit's expected sums over the unobserved units, (1, domains, terms)."""
+        sums, domains = census.sums, len(census.layout.labels)
+        if not self.law.quick:
+            return expected(self.law, self.cells(census, fine=True), self.terms, 0, domains)
+        values = sums.values[-len(self.terms.names) :]
+        return np.array([np.bincount(sums.keys[0], x, domains) for x in values], float).T[None]
+
+
+def _added(matrix: sparse.csr_array, terms: Indicators, units: Moments) -> Floats:
+    return np.array([matrix @ values for values in terms.by_unit(units)]).T
+
+
+def _blocks(law: Law, rows: int) -> list[slice]:
+    step = max(1, _BLOCK // max(rows * law.breadth, 1))
+    return [slice(start, start + step) for start in range(0, len(law) if rows else 0, step)]
+
+
+def expected(law: Law, cells: Cells, terms: Indicators, first: int, stop: int) -> Floats:
+    """The expected weighted sums in a range of domains, (fits, domains, terms)."""
+    found = np.zeros((len(law), stop - first, len(terms.names)))
+    matrix = adding(cells.weight, cells.domain, first, stop)
+    for block in _blocks(law, len(cells)):
+        found[block] = _added(matrix, terms, law[block].marginals(cells))
+    return found
+
+
+def observed(values: Floats, units: Cells, terms: Indicators, first: int, stop: int) -> Floats:
+    """The same for units with known values, (fits, units)."""
+    matrix = adding(units.weight, units.domain, first, stop)
+    return _added(matrix, terms, Known(values.T, units.upright))
+
+
+def drawn(
+    law: Law, cells: Cells, terms: Indicators, first: int, stop: int, rng: np.random.Generator
+) -> Floats:
+    """The same for one simulated population under each fit.
+
+    A cell's sum is its expectation plus the scaled departures of a few simulated units, which has
+    the right mean and variance. With all its units simulated and equal weights, it is their sum.
+    """
+    assert cells.count is not None and cells.squares is not None
+    counts = np.clip(cells.count, 1, MOST_SIMULATED).astype(np.intp)
+    scale = np.sqrt(cells.squares / counts)
+    if law.pooled:
+        counts, scale = np.ones_like(counts), np.sqrt(cells.squares * cells.count)
+    cell = np.arange(len(cells)).repeat(counts)
+    rank = np.arange(len(cell)) - (np.cumsum(counts) - (counts + 1) / 2)[cell]
+    offset = rank * np.sqrt(12 / np.maximum(counts**2 - 1, 1))[cell]
+    rest = cells.weight - scale * counts
+    partly = np.flatnonzero(rest > 1e-9 * cells.weight)
+    by_unit = adding(scale[cell], cells.domain[cell], first, stop)
+    by_cell = adding(rest[partly], cells.domain[partly], first, stop)
+    columns = {name: values[cell] for name, values in cells.upright.items()}
+    found = np.zeros((len(law), stop - first, len(terms.names)))
+    for block in _blocks(law, len(cell)):
+        units = law[block].marginals(cells)
+        found[block] = _added(by_unit, terms, Known(units.draw(cell, offset, rng), columns))
+        if len(partly):
+            found[block] += _added(by_cell, terms, units.take(partly))
+    return found
