@@ -1,6 +1,6 @@
 """Area-level models."""
 
-from saemodels.area.fit import AreaDraw, AreaFit, AreaPrediction
+from saemodels.area.kernels.records import AreaDraw, AreaFit, AreaPrediction
 from saemodels.area.model import FayHerriot
 from saemodels.area.results import FayHerriotResults
 

@@ -1,64 +1,66 @@
-"""Analytic and jackknife MSPE on the model's scale."""
+"""Analytic and jackknife MSPE on the model's scale, and its way back to the user's."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saemodels.area.fit import AreaFit
-from saemodels.area.kernels.blup import MspeParts, corrected, spread_out
+from saemodels.area.bootstrap import AreaReplicates
+from saemodels.area.hooks import AreaModel
+from saemodels.area.kernels.blup import MspeParts, corrected, from_params, spread_out
 from saemodels.area.kernels.gls import quadratic_forms
-from saemodels.tools.arrays import Floats
+from saemodels.area.kernels.records import AreaFit
+from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import few
-
-if TYPE_CHECKING:
-    from saemodels.area.model import FayHerriot
+from saemodels.transforms import BaseTransform, Identity
 
 METHODS = ("prasad-rao", "jackknife", "weighted-jackknife")
 
-Mapper = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
 
-
-def expansion(model: "FayHerriot", method: str, sigma2_u: Any, cov_params: Floats) -> MspeParts:
+def expansion(model: AreaModel, fit: AreaFit | AreaReplicates, method: str) -> MspeParts:
     """The parts of the MSPE, for one fit or for a stack of them."""
-    sigma2_u = np.asarray(sigma2_u)
-    variance = bias = np.zeros(sigma2_u.shape)
-    if not model.fixed:
-        variance, bias = (
-            v.reshape(sigma2_u.shape) for v in model._estimator(method).moments(sigma2_u.ravel())
-        )
+    sigma2_u = np.asarray(fit.sigma2_u)[..., None]
+    flat = sigma2_u.ravel()
+    moments = (0 * flat, 0 * flat) if model.fixed else model._estimator(method).moments(flat)
+    variance, bias = (values.reshape(sigma2_u.shape) for values in moments)
     sampling_var = spread_out(model.sampling_var, model.in_sample, np.inf)
-    return MspeParts.at(sigma2_u, cov_params, model.area_exog, sampling_var, (variance, bias))
+    weights, shrinkage = 1 / (sigma2_u + sampling_var), 1 / (1 + sigma2_u / sampling_var)
+    fitted_var = quadratic_forms(model.area_exog, fit.cov_params)
+    return MspeParts(sigma2_u, weights, shrinkage, fitted_var, variance, bias)
 
 
 def analytic(
-    model: "FayHerriot", fit: AreaFit, endog: Floats, method: str, mapper: Mapper = map
+    model: AreaModel,
+    fit: AreaFit,
+    endog: Floats,
+    method: str,
+    mapper: Callable[..., Iterable[tuple[Floats, Floats]]] = map,
 ) -> Floats:
     """One of `METHODS`. ``mapper`` runs the jackknife's refits."""
     if method == "prasad-rao":
-        return expansion(model, fit.method, fit.sigma2_u, fit.cov_params).mspe
+        return expansion(model, fit, fit.method).mspe
     weighted = method == "weighted-jackknife"
     regression, count = model._regression, len(endog)
-    needed = indispensable(model)
-    if len(needed):
+    if (needed := indispensable(model)).any():
         other = '"prasad-rao" or ' if "prasad-rao" in model.mspe_methods else ""
         raise ValueError(
-            f"The jackknife cannot leave out {few(needed)}: the other areas do not determine the "
-            f'coefficients and the variance. Use mspe={other}"bootstrap".'
+            f"The jackknife cannot leave out {few(model.areas[model.in_sample][needed])}: the "
+            "other areas do not determine the coefficients and the variance. "
+            f'Use mspe={other}"bootstrap".'
         )
 
     def terms(at: AreaFit) -> tuple[Floats, Floats]:
         prediction = model.predict_areas(at, endog)
         if not weighted:
             return prediction.mean, prediction.variance
-        g2 = prediction.shrinkage**2 * quadratic_forms(model.area_exog, at.cov_params)
+        g2 = from_params(prediction, model.area_exog, at.cov_params)
         return prediction.mean, prediction.variance + g2
 
     def leave_out(position: int) -> tuple[Floats, Floats]:
-        refit = model._without(position)._estimate(np.delete(endog, position), fit.method)
+        keep = np.arange(count) != position
+        refit = model.with_rows(keep)._estimate(endog[keep], fit.method)
         if weighted:
             # Chen and Lahiri take only the variance from the smaller sample.
-            held = model._replace(fixed=model.fixed | {"sigma2_u": refit.sigma2_u})
+            held = model._holding(model.fixed | {"sigma2_u": refit.sigma2_u})
             vars(held)["_regression"] = regression
             refit = held._estimate(endog, fit.method)
         return terms(refit)
@@ -74,8 +76,27 @@ def analytic(
     return corrected(leading, -bias) + variability
 
 
-def indispensable(model: "FayHerriot") -> Any:
-    """The sampled areas without which the model cannot be fitted."""
+def indispensable(model: AreaModel) -> Bools:
+    """Of the sampled areas, those without which the model cannot be fitted."""
     regression = model._regression
-    alone = (regression.ols_leverage > 1 - 1e-10) | (regression.areas - regression.width < 2)
-    return model.areas[model.in_sample][alone]
+    return (regression.ols_leverage > 1 - 1e-10) | (regression.areas - regression.width < 2)
+
+
+def user_mspe(
+    transform: BaseTransform, backtransform: str, estimate: Floats, mean: Floats, mspe: Floats
+) -> Floats:
+    """Carry an MSPE from the model's scale to the user's."""
+    if isinstance(transform, Identity):
+        return mspe
+    if backtransform == "crude":
+        return transform.inverse_derivative(mean + mspe / 2) ** 2 * mspe
+    with np.errstate(divide="ignore"):
+        truncated = transform.forward(transform.inverse(mean))
+    integrated = transform.inverse_squared_error(
+        estimate, np.where(np.isfinite(truncated), truncated, mean), mspe
+    )
+    if backtransform == "bias-corrected":
+        return integrated
+    # The delta method collapses where the inverse is flat, as at a rate of 0 or 1.
+    linear = transform.inverse_derivative(mean) ** 2 * mspe
+    return np.where(linear < integrated / 10, integrated, linear)

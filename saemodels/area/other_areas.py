@@ -1,24 +1,26 @@
 """Predicting the areas of another frame, by adding the new ones to the model as unsampled."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from saemodels.area.scales import transform_args
+from saemodels.area.hooks import AreaModel
+from saemodels.area.inputs.variances import transform_args
+from saemodels.base.model import replaced
 from saemodels.intake.columns import as_frame, column, empty_rows, has_column, to_pandas
 from saemodels.intake.compound import in_order_of, is_compound
+from saemodels.intake.kinds import Frame
 from saemodels.intake.labels import match_labels, plain_index, unique_labels, value_label_hint
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import DataWarning, few, warn
 from saemodels.transforms import Transform
 
-if TYPE_CHECKING:
-    from saemodels.area.model import FayHerriot
 
-
-def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index, pd.DataFrame]:
+def extend(
+    model: AreaModel, exog: Frame | ArrayLike
+) -> tuple[AreaModel, Ints, pd.Index, pd.DataFrame]:
     """The model with the new areas, and the position there, label and data of each row of exog."""
     exog = to_pandas(exog)
     if isinstance(exog, pd.DataFrame | Mapping) or model.formula is not None:
@@ -81,10 +83,10 @@ def extend(model: "FayHerriot", exog: Any) -> tuple["FayHerriot", Ints, pd.Index
             strict=True,
         )
         added["transform"] = model.transform.with_args([np.append(old, more) for old, more in args])
-    return model._replace(**added), positions, labels, frame
+    return replaced(model, **added), positions, labels, frame
 
 
-def _warn_of_other_labels(model: "FayHerriot", new: pd.Index, rows: Floats, found: Ints) -> None:
+def _warn_of_other_labels(model: AreaModel, new: pd.Index, rows: Floats, found: Ints) -> None:
     """New areas with the covariates of fitted ones may be those, by name instead of by code."""
     lost = model.areas.delete(found)
     covariates = {row.tobytes() for row in np.delete(model.area_exog, found, axis=0)}
@@ -97,7 +99,7 @@ def _warn_of_other_labels(model: "FayHerriot", new: pd.Index, rows: Floats, foun
         )
 
 
-def _rows_are_fitted(model: "FayHerriot", frame: pd.DataFrame) -> bool:
+def _rows_are_fitted(model: AreaModel, frame: pd.DataFrame) -> bool:
     """Whether equal row numbers and covariates show a row to be a fitted area, beyond chance."""
     if model.endog_names in frame.columns or len(frame) >= len(model.areas):
         return True

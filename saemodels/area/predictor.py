@@ -3,30 +3,27 @@
 import copy
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from saemodels.area import intervals, mspe
-from saemodels.area.fit import AreaFit, AreaPrediction
+from saemodels.area.bootstrap import AreaReplicates, pivot_spread, refits
+from saemodels.area.hooks import AreaModel
 from saemodels.area.kernels.blup import spread_out
 from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.records import AreaFit, AreaPrediction
 from saemodels.area.kernels.variance import ADJUSTED, METHODS
 from saemodels.area.other_areas import extend
 from saemodels.area.rates import is_binomial, report_rough_rates
-from saemodels.area.refits import HOOKS, changed_hooks, pivot_spread, refits
-from saemodels.area.scales import user_mspe
-from saemodels.area.synthetic import synthetic_ends
+from saemodels.intake.kinds import Frame
 from saemodels.prediction.pipeline import Pipeline, order_statistic
-from saemodels.prediction.predictor import Cells, Draws, Grouping, Predictor, WorkingScale
-from saemodels.tools.arrays import Floats
+from saemodels.prediction.predictor import Draws, Estimands, Grouping, Predictor, WorkingScale
+from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few
 from saemodels.tools.options import choose
 from saemodels.tools.workers import Run
 from saemodels.transforms import Arcsine, Identity, Log
-
-if TYPE_CHECKING:
-    from saemodels.area.model import FayHerriot
 
 
 class AreaPredictor(Predictor):
@@ -36,16 +33,17 @@ class AreaPredictor(Predictor):
 
     def __init__(
         self,
-        model: "FayHerriot",
+        model: AreaModel,
         fit: AreaFit,
         prediction: AreaPrediction,
-        exog: Any,
+        exog: Frame | ArrayLike | None,
         backtransform: str,
         bootstrap: str = "auto",
     ) -> None:
         super().__init__()
         self.model, self.fit, self.prediction = model, fit, prediction
-        self.rows: Any = slice(None)
+        self.can = model._abilities
+        self.rows: Ints | slice = slice(None)
         areas, self.area_data = model.areas, model.area_data
         if exog is not None:
             self.model, self.rows, areas, self.area_data = extend(model, exog)
@@ -53,23 +51,21 @@ class AreaPredictor(Predictor):
                 self.prediction = self._with_new_areas(prediction)
         known = self.model.known[self.rows]
         observed = self.model.in_sample[self.rows] | known
-        self.cells = Cells(areas, None, observed, *model.bounds, known=known)
+        self.cells = Estimands(areas, None, observed, *model.bounds, known=known)
         self.mspe_methods, self.interval_methods = model.mspe_methods, model.interval_methods
         self.transform = self.model.transform
         self.backtransform = choose(
             "backtransform", backtransform, ("bias-corrected", "naive", "crude")
         )
-        if self.backtransform == "crude" and (
-            not isinstance(self.transform, Log) or changed_hooks(model)
-        ):
+        plain_log = isinstance(self.transform, Log) and not self.can.departures
+        if self.backtransform == "crude" and not plain_log:
             raise ValueError(
                 'backtransform="crude" is for the plain model under log. Use "bias-corrected".'
             )
         if not isinstance(self.transform, Identity):
             self.report.settings["backtransform"] = self.backtransform
         self.bootstrap = choose("bootstrap", bootstrap, ("auto", "parametric", "binomial"))
-        own_simulation = bool(changed_hooks(model, hooks=("simulate",)))
-        self.binomial = is_binomial(model, self.bootstrap, own_simulation)
+        self.binomial = is_binomial(model, self.bootstrap)
         report_rough_rates(model, self.report)
         self.default_bootstrap = model.default_bootstrap
         # With a small variance, a bootstrap MSPE at its estimate gives normal intervals too short.
@@ -81,7 +77,7 @@ class AreaPredictor(Predictor):
             self.report.note("The variance of the area effects is 0, so the MSPE may be too small.")
         self._model_mspe: dict[str, Floats] = {}
 
-    def _left_out(self, fitted: "FayHerriot") -> str | None:
+    def _left_out(self, fitted: AreaModel) -> str | None:
         if isinstance(self.rows, slice):
             return "Areas with missing values were dropped." if len(fitted.dropped) else None
         kept = (self.rows < len(fitted.areas)).sum()
@@ -91,12 +87,9 @@ class AreaPredictor(Predictor):
         model = self.model
         if model.endog is not None:
             return model.predict_areas(self.fit, model._data())
-        blind, fitted = (
-            model.predict_areas(self.fit, np.full(len(model.exog), np.nan)),
-            len(known.mean),
-        )
+        blind = model.predict_areas(self.fit, np.full(len(model.exog), np.nan))
         joined = {
-            name: np.append(values, getattr(blind, name)[fitted:])
+            name: np.append(values, getattr(blind, name)[len(known.mean) :])
             for name, values in vars(known).items()
         }
         if np.isnan(list(joined.values())).any():
@@ -105,7 +98,8 @@ class AreaPredictor(Predictor):
             )
         return AreaPrediction(**joined)
 
-    def _pick(self, values: Floats) -> Floats:
+    def pick(self, values: Floats) -> Floats:
+        """Of values for all areas, those that were asked for, as one column."""
         return values[..., self.rows, None]
 
     def _on_picked(self, function: Callable[[Floats], Floats], values: Floats) -> Floats:
@@ -114,30 +108,23 @@ class AreaPredictor(Predictor):
             return function(values[..., 0])[..., None]
         full = np.full((*values.shape[:-2], len(self.model.areas)), np.nan)
         full[..., self.rows] = values[..., 0]
-        return self._pick(function(full))
+        return self.pick(function(full))
 
     def _inverse(self, values: Floats) -> Floats:
         original = self.transform.inverse(values)
-        return (
-            original
-            if self.model.bounds == self.transform.bounds
-            else np.clip(original, *self.model.bounds)
-        )
+        bounds = self.model.bounds
+        return original if bounds == self.transform.bounds else np.clip(original, *bounds)
 
-    def _estimate(
-        self, mean: Floats, variance: Floats, sigma2_u: Any, cov_params: Floats
-    ) -> Floats:
+    def _estimate(self, mean: Floats, variance: Floats, fit: AreaFit | AreaReplicates) -> Floats:
         if self.backtransform == "naive" or isinstance(self.transform, Identity):
             return self._inverse(mean)
         if self.backtransform == "crude":
-            variance = mspe.expansion(self.model, self.fit.method, sigma2_u, cov_params).mspe
+            variance = mspe.expansion(self.model, fit, self.fit.method).mspe
         return np.clip(self.transform.inverse_mean(mean, variance), *self.model.bounds)
 
     def _real_estimate(self) -> Floats:
-        prediction, fit = self.prediction, self.fit
-        return self.model._keep_known(
-            self._estimate(prediction.mean, prediction.variance, fit.sigma2_u, fit.cov_params)
-        )
+        mean, variance = self.prediction.mean, self.prediction.variance
+        return self.model._keep_known(self._estimate(mean, variance, self.fit))
 
     def _real_inverse(self, values: Floats) -> Floats:
         """For the real data, where every end of a known area's interval is its value."""
@@ -148,11 +135,11 @@ class AreaPredictor(Predictor):
     ) -> WorkingScale:
         in_sample = self.model.in_sample
         return WorkingScale(
-            self._pick(mean),
-            self._pick(spread),
-            None if truth is None else self._pick(truth),
-            None if endog is None else self._pick(spread_out(endog, in_sample)),
-            self._pick(spread_out(np.sqrt(self.model.sampling_var), in_sample)),
+            self.pick(mean),
+            self.pick(spread),
+            None if truth is None else self.pick(truth),
+            None if endog is None else self.pick(spread_out(endog, in_sample)),
+            self.pick(spread_out(np.sqrt(self.model.sampling_var), in_sample)),
             partial(self._on_picked, self.transform.forward),
             partial(self._on_picked, self._real_inverse if truth is None else self._inverse),
         )
@@ -160,17 +147,14 @@ class AreaPredictor(Predictor):
     def point(self, run: Run) -> Draws:
         model, prediction = self.model, self.prediction
         spread = pivot_spread(model, self.fit, prediction)
-        estimate = self._pick(self._real_estimate()[None])
-        if model.endog is None:
-            return Draws(
-                estimate, working=self._working(prediction.mean[None], spread[None], None, None)
-            )
+        estimate = self.pick(self._real_estimate()[None])
+        endog = None if model.endog is None else model.endog[None]
+        working = self._working(prediction.mean[None], spread[None], endog, None)
+        if endog is None:
+            return Draws(estimate, working=working)
         error = np.sqrt(np.where(model.direct_var > 0, model.direct_var, np.nan))
-        error = model._keep_known(error, 0.0)
-        working = self._working(prediction.mean[None], spread[None], model.endog[None], None)
-        return Draws(
-            estimate, None, self._pick(model.direct[None]), self._pick(error[None]), working
-        )
+        direct, error = model.direct[None], model._keep_known(error, 0.0)[None]
+        return Draws(estimate, None, self.pick(direct), self.pick(error), working)
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
         if isinstance(self.transform, Arcsine):
@@ -179,7 +163,7 @@ class AreaPredictor(Predictor):
                 self.report.note("The bootstrap MSPE comes from binomial replicates.")
         keep_known = self.model._keep_known
         for block in refits(self.model, self.fit, run, 0, binomial=self.binomial):
-            estimate = self._estimate(block.mean, block.variance, block.sigma2_u, block.cov_params)
+            estimate = self._estimate(block.mean, block.variance, block)
             truth, survey = self._inverse(block.truth), None
             if direct and self.binomial:
                 survey = self._inverse(spread_out(block.endog, self.model.in_sample))
@@ -188,12 +172,12 @@ class AreaPredictor(Predictor):
                 error = spread_out(block.endog, self.model.in_sample) - block.truth
                 survey = truth + self.transform.inverse_derivative(block.truth) * error
             if survey is not None:
-                survey = self._pick(keep_known(survey, truth))
+                survey = self.pick(keep_known(survey, truth))
             estimate, mean = keep_known(estimate, truth), keep_known(block.mean, block.truth)
             working = self._working(
                 mean, block.spread, block.endog if direct else None, block.truth
             )
-            yield Draws(self._pick(estimate), self._pick(truth), survey, None, working)
+            yield Draws(self.pick(estimate), self.pick(truth), survey, None, working)
 
     def why_not(self, method: str) -> str | None:
         model = self.model
@@ -206,50 +190,42 @@ class AreaPredictor(Predictor):
         is_mspe = method in self.mspe_methods
         if self.bootstrap == "binomial" and is_mspe:
             return 'it takes the sampling errors as normal. Use "bootstrap".'
-        hook = "analytic_mspe" if is_mspe else "analytic_interval"
-        # These take the variance as they find it, whichever estimator gave it.
-        hooks = HOOKS[1:] if method in ("jackknife", "weighted-jackknife", "cox") else HOOKS
-        if changed := changed_hooks(model, hook, hooks):
+        changed = model._outdating("analytic_mspe" if is_mspe else "analytic_interval")
+        if method in ("jackknife", "weighted-jackknife", "cox"):
+            # These take the variance as they find it, whichever estimator gave it.
+            changed = [name for name in changed if name != "estimate_variance"]
+        if changed:
             return f'{type(model).__name__} overrides {" and ".join(changed)}. Use "bootstrap".'
-        if (
-            is_mspe
-            and self.aggregated
-            and (method != "prasad-rao" or changed_hooks(model, hooks=(hook,)))
-        ):
+        if is_mspe and self.aggregated and not (method == "prasad-rao" and self.can.plain_mspe):
             return 'it lacks the covariances between areas that by= needs. Use "bootstrap".'
         return None
 
-    def _mspe_on_model_scale(self, method: str, run: Run) -> Floats:
-        if method not in self._model_mspe:
-            model = self.model
-            if changed_hooks(model, hooks=("analytic_mspe",)):
-                values = model.analytic_mspe(self.fit, model._data(), method)
-            else:
-                endog = model.endog if method == "prasad-rao" else model._data()
-                values = mspe.analytic(
-                    model,
-                    self.fit,
-                    endog,
-                    method,
-                    partial(run.map, label=method, prefer="processes"),
-                )
-            self._model_mspe[method] = values
-        return self._model_mspe[method]
+    def mspe_on_model_scale(self, method: str, run: Run) -> Floats:
+        """One of `mspe_methods`, for all the model's areas."""
+        model, known = self.model, self._model_mspe
+        if method not in known and self.can.plain_mspe:
+            endog = model.endog if method == "prasad-rao" else model._data()
+            mapper = partial(run.map, label=method, prefer="processes")
+            known[method] = mspe.analytic(model, self.fit, endog, method, mapper)
+        elif method not in known:
+            known[method] = model.analytic_mspe(self.fit, model._data(), method)
+        return known[method]
 
     def analytic_mspe(self, method: str, grouping: Grouping | None, run: Run) -> Floats:
         model, fit, mean = self.model, self.fit, self.prediction.mean
-        plain = method == "prasad-rao" and not changed_hooks(model, hooks=("analytic_mspe",))
+        plain = method == "prasad-rao" and self.can.plain_mspe
         if plain and isinstance(self.transform, Log) and self.backtransform == "bias-corrected":
-            parts = mspe.expansion(model, fit.method, fit.sigma2_u, fit.cov_params)
-            values = parts.lognormal_mspe(model.area_exog @ fit.params)
+            values = mspe.expansion(model, fit, fit.method).lognormal_mspe(
+                model.area_exog @ fit.params
+            )
         else:
-            scaled = self._mspe_on_model_scale(method, run)
-            values = user_mspe(
+            scaled = self.mspe_on_model_scale(method, run)
+            values = mspe.user_mspe(
                 self.transform, self.backtransform, self._real_estimate(), mean, scaled
             )
         values, shrinkage = (model._keep_known(v, 0.0) for v in (values, self.prediction.shrinkage))
         if grouping is None:
-            return self._pick(values)
+            return self.pick(values)
         # Areas share the error in the coefficients, and to second order nothing else.
         loadings = (
             (self.transform.inverse_derivative(mean) * shrinkage)[:, None] * model.area_exog
@@ -260,7 +236,7 @@ class AreaPredictor(Predictor):
 
     def _ends(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         scale = self._working(self.prediction.mean, self.prediction.variance, None, None)
-        centre, reach = self._pick((low + high) / 2), self._pick((high - low) / 2)
+        centre, reach = self.pick((low + high) / 2), self.pick((high - low) / 2)
         return scale.interval(centre, -reach, reach)
 
     def normal_interval(self, mspe_method: str, z: float, run: Run) -> tuple[Floats, Floats]:
@@ -272,7 +248,7 @@ class AreaPredictor(Predictor):
                     "sigma2_u is within two standard errors of 0, where normal intervals can be "
                     'too short, above all in unsampled areas. "bootstrap" intervals do better.'
                 )
-        reach = z * np.sqrt(self._mspe_on_model_scale(mspe_method, run))
+        reach = z * np.sqrt(self.mspe_on_model_scale(mspe_method, run))
         return self._ends(self.prediction.mean - reach, self.prediction.mean + reach)
 
     def for_pivots(self, run: Run) -> "AreaPredictor":
@@ -282,11 +258,8 @@ class AreaPredictor(Predictor):
             positive = copy.copy(self)
             positive.binomial = False
         method = model.pivot_method
-        if (
-            method in model.methods
-            and self.fit.method not in (method, *ADJUSTED)
-            and not model.fixed
-        ):
+        may_vanish = self.fit.method not in (method, *ADJUSTED) and not model.fixed
+        if method in model.methods and may_vanish:
             positive = copy.copy(positive)
             positive.fit = model._estimate(model._data(), method)
             positive.prediction = model.predict_areas(positive.fit, model._data())
@@ -308,27 +281,29 @@ class AreaPredictor(Predictor):
             lower, upper = (
                 source._calibrated(alpha, run)
                 if method == "cox-calibrated"
-                else self._ends(*synthetic_ends(self.model, source.fit, self.rows, alpha, run))
+                else self._ends(
+                    *intervals.synthetic_ends(self.model, source.fit, self.rows, alpha, run)
+                )
             )
         else:
             if method == "corrected" and source.fit.sigma2_u == 0:
                 raise ValueError('"corrected" intervals need a variance above 0. Use "normal".')
-            hook = intervals.analytic if method == "direct" else type(self.model).analytic_interval
-            lower, upper = self._ends(
-                *hook(self.model, source.fit, self.model._data(), method, alpha)
+            model = self.model
+            hook = (
+                partial(intervals.analytic, model)
+                if method == "direct"
+                else model.analytic_interval
             )
+            lower, upper = self._ends(*hook(source.fit, model._data(), method, alpha))
         if method == "cox" and self.fit.sigma2_u == 0:
             other = '"normal"' if self.model.fixed else '"yl" or "bootstrap"'
             self.report.caution(
                 f'With a variance of 0, "cox" intervals have no length. Use {other}.'
             )
         absent, sampled = np.isnan(lower[:, 0]), self.cells.in_sample
+        for_unsampled = "synthetic" if "synthetic" in self.interval_methods else "normal"
         for which, kind, other in (
-            (
-                ~sampled,
-                "unsampled",
-                "synthetic" if "synthetic" in self.interval_methods else "normal",
-            ),
+            (~sampled, "unsampled", for_unsampled),
             (sampled, "high-leverage", "bootstrap"),
         ):
             if (absent & which).any():

@@ -1,27 +1,23 @@
 """Rates under the arcsine, where the samples are too small for normal errors."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from saemodels.area.hooks import AreaModel
 from saemodels.prediction.predictor import Report
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import count
 from saemodels.transforms import Arcsine
 
-if TYPE_CHECKING:
-    from saemodels.area.model import FayHerriot
-
 _SMALL_SAMPLE = 10
 
 
-def _small_samples(model: "FayHerriot") -> int:
+def _small_samples(model: AreaModel) -> int:
     return int((0.25 / model.sampling_var < _SMALL_SAMPLE).sum())
 
 
-def is_binomial(model: "FayHerriot", bootstrap: str, own_simulation: bool) -> bool:
+def is_binomial(model: AreaModel, bootstrap: str) -> bool:
     """Whether the option asks for replicates whose direct estimates are binomial."""
-    possible = isinstance(model.transform, Arcsine) and not own_simulation
+    possible = isinstance(model.transform, Arcsine) and model._abilities.normal_errors
     if bootstrap == "binomial" and not possible:
         raise ValueError(
             'bootstrap="binomial" is for rates under transform="arcsine", in a model that '
@@ -32,7 +28,7 @@ def is_binomial(model: "FayHerriot", bootstrap: str, own_simulation: bool) -> bo
     )
 
 
-def report_rough_rates(model: "FayHerriot", report: Report) -> None:
+def report_rough_rates(model: AreaModel, report: Report) -> None:
     """Say where the normal model cannot be trusted."""
     if not isinstance(model.transform, Arcsine):
         return
@@ -53,7 +49,7 @@ def report_rough_rates(model: "FayHerriot", report: Report) -> None:
         )
 
 
-def binomial_endog(model: "FayHerriot", truth: Floats, rng: np.random.Generator) -> Floats:
+def binomial_endog(model: AreaModel, truth: Floats, rng: np.random.Generator) -> Floats:
     """Arcsines of rates observed in the effective sample sizes, which can be exactly 0 or 1."""
     order = np.argsort(model._sampled_order)
     rates = model.transform.inverse(truth[..., model.in_sample])[..., order]

@@ -1,28 +1,30 @@
 """A fitted Fay-Herriot model."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.area import mspe
 from saemodels.area.diagnostics import area_diagnostics, standardized
-from saemodels.area.fit import AreaFit
+from saemodels.area.hooks import AreaModel, Fixed
+from saemodels.area.kernels.records import AreaFit
 from saemodels.area.kernels.variance import ADJUSTED, METHODS, likelihood_curves
 from saemodels.area.predictor import AreaPredictor
-from saemodels.area.refits import changed_hooks
 from saemodels.base.diagnostics import Diagnostics
 from saemodels.base.results import RegressionResults
 from saemodels.intake.compound import expand_labels
+from saemodels.intake.kinds import Frame
 from saemodels.reporting.model_plots import likelihood_plot
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.options import choose
 
 if TYPE_CHECKING:
-    from saemodels.area.model import FayHerriot
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @saveable("FayHerriotResults")
@@ -52,14 +54,12 @@ class FayHerriotResults(RegressionResults):
         The restricted one. NaN for a variant that has none.
     """
 
-    def __init__(self, model: "FayHerriot", fit: AreaFit, fixed: dict[str, Any]) -> None:
+    model: AreaModel
+
+    def __init__(self, model: AreaModel, fit: AreaFit, fixed: Fixed) -> None:
         self.model, self.fit, self.fixed = model, fit, fixed
-        self.method, self.sigma2_u, self.converged = (
-            fit.method,
-            float(fit.sigma2_u),
-            bool(fit.converged),
-        )
-        self.nobs = len(model.exog)
+        self.method, self.nobs = fit.method, len(model.exog)
+        self.sigma2_u, self.converged = float(fit.sigma2_u), bool(fit.converged)
         self.k_params = (
             len(fit.extra) + ("sigma2_u" not in fixed) + len(fit.params) * ("params" not in fixed)
         )
@@ -74,28 +74,23 @@ class FayHerriotResults(RegressionResults):
             return self.fit.extra[name]
         return object.__getattribute__(self, name)
 
-    @cached_property
-    def _held_model(self) -> "FayHerriot":
-        return self.model._replace(fixed=self.fixed) if self.fixed else self.model
-
     def _coefficients(self) -> tuple[Floats, Floats]:
         return self.fit.params, self.fit.cov_params
 
     def _predictor(
-        self, exog: Any, *, backtransform: str = "bias-corrected", bootstrap: str = "auto"
+        self,
+        exog: Frame | ArrayLike | None,
+        *,
+        backtransform: str = "bias-corrected",
+        bootstrap: str = "auto",
     ) -> AreaPredictor:
-        return AreaPredictor(
-            self._held_model, self.fit, self.prediction, exog, backtransform, bootstrap
-        )
+        model = self.model._holding(self.fixed)
+        return AreaPredictor(model, self.fit, self.prediction, exog, backtransform, bootstrap)
 
     def _by_area(self, values: Floats, name: str) -> pd.Series:
         areas = self.model.areas
-        return pd.Series(
-            values,
-            expand_labels(areas if len(values) == len(areas) else areas[self.model.in_sample]),
-            name=name,
-            copy=True,
-        )
+        labels = areas if len(values) == len(areas) else areas[self.model.in_sample]
+        return pd.Series(values, expand_labels(labels), name=name, copy=True)
 
     @property
     def kic(self) -> float:
@@ -144,12 +139,12 @@ class FayHerriotResults(RegressionResults):
     @property
     def resid_standardized(self) -> pd.Series:
         """`resid` over its standard deviation."""
-        return self._by_area(standardized(self)[0], "resid_standardized")
+        return self._by_area(self._residuals()[1], "resid_standardized")
 
     @property
     def effects_standardized(self) -> pd.Series:
         """The sampled areas' `random_effects` over their standard deviations."""
-        return self._by_area(standardized(self)[1], "effects_standardized")
+        return self._by_area(self._residuals()[2], "effects_standardized")
 
     def mspe_components(self) -> pd.DataFrame:
         """The parts of the Prasad-Rao MSPE, on the model's scale.
@@ -161,12 +156,12 @@ class FayHerriotResults(RegressionResults):
             ``bias`` (what the variance estimator's bias adds to g1), and ``mspe``, which is
             g1 + g2 + 2 g3 - bias unless that would remove most of g1.
         """
-        if changed := changed_hooks(self.model):
+        if changed := self.model._abilities.departures:
             raise ValueError(
                 f"These parts do not hold for {type(self.model).__name__}, which overrides "
                 f'{" and ".join(changed)}. Use mspe("bootstrap").'
             )
-        parts = mspe.expansion(self._held_model, self.method, self.sigma2_u, self.fit.cov_params)
+        parts = mspe.expansion(self.model._holding(self.fixed), self.fit, self.method)
         bias = parts.bias * parts.shrinkage**2
         values = {"g1": parts.g1, "g2": parts.g2, "g3": parts.g3, "bias": bias, "mspe": parts.mspe}
         values = {name: self.model._keep_known(part, 0.0) for name, part in values.items()}
@@ -179,13 +174,18 @@ class FayHerriotResults(RegressionResults):
         -------
         Diagnostics
         """
-        return area_diagnostics(self)
+        model = self.model._holding(self.fixed)
+        return area_diagnostics(model, self.fit, self.prediction, self.fittedvalues)
 
-    def _residuals(self) -> tuple[Any, Any, Any]:
+    def _residuals(self) -> tuple[Floats, Floats, Floats]:
         # Against the EBLUP, which holds the residual, any plot would show a trend.
-        return self.model.exog @ self.fit.params, *standardized(self)
+        return self.model.exog @ self.fit.params, *standardized(
+            self.model, self.fit, self.prediction
+        )
 
-    def plot_likelihood(self, methods: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def plot_likelihood(
+        self, methods: Sequence[str] | None = None, *, ax: "Axes | None" = None
+    ) -> "Figure":
         """The likelihood of the variance, with and without adjustment.
 
         Parameters
@@ -199,7 +199,7 @@ class FayHerriotResults(RegressionResults):
         matplotlib.figure.Figure
         """
         model = self.model
-        if changed_hooks(model, hooks=("estimate", "loglike")):
+        if not model._abilities.plain_likelihood:
             raise ValueError(
                 f"This plot shows the plain model's likelihood, not {type(model).__name__}'s."
             )
@@ -218,7 +218,7 @@ class FayHerriotResults(RegressionResults):
     def _summary_notes(self) -> list[str]:
         return [*super()._summary_notes(), *self.fit.notes]
 
-    def summary_facts(self) -> dict[str, Any]:
+    def summary_facts(self) -> dict[str, object]:
         model = self.model
         return {
             "Dep. Variable": model.endog_names,

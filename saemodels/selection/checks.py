@@ -1,17 +1,61 @@
-"""Checks of a full model that come before a choice of covariates."""
-
-from typing import Any
+"""Checks of a full model: which short cuts hold for it, and what comes before a choice."""
 
 import numpy as np
 import pandas as pd
 
-from saemodels.selection.families import area_sample, check_model
-from saemodels.selection.scoring import HELD_HOOKS
+from saemodels.area import FayHerriot
+from saemodels.base.model import RegressionModel
+from saemodels.base.results import RegressionResults
 from saemodels.selection.subsets import triangle_of
-from saemodels.selection.wise import effect_test
+from saemodels.selection.wise import SampledAreas, effect_test
+from saemodels.tools.messages import silenced
+
+SIMULATION_HOOKS = ("simulate_effects", "simulate")
+#: The hooks that leave a criterion as it is, or that it calls.
+HELD_HOOKS = ("estimate_variance", "loglike", *SIMULATION_HOOKS)
+# In any family, the hooks on which some score depends.
+_SCORED_HOOKS = ("fit", "observed", "estimate", "predict_areas", *HELD_HOOKS)
 
 
-def area_effect_test(model: Any) -> pd.Series:
+def check_model(model: object) -> None:
+    """Refuse anything but a regression model that still has its data."""
+    if not isinstance(model, RegressionModel):
+        fitted = isinstance(getattr(model, "model", None), RegressionModel)
+        raise TypeError(
+            f"This takes a FayHerriot or NestedErrorEBP model, not {type(model).__name__}."
+            + " Pass results.model." * fitted
+        )
+    if getattr(model, "endog", None) is None:
+        raise ValueError("This needs the survey's data, which were left out by remove_data=True.")
+
+
+def overridden(model: RegressionModel, harmless: tuple[str, ...]) -> list[str]:
+    """The hooks by which a subclass departs from the plain model, apart from the harmless ones."""
+    return [hook for hook in model.changed_hooks if hook in _SCORED_HOOKS and hook not in harmless]
+
+
+def area_sample(
+    model: RegressionModel, what: str, harmless: tuple[str, ...], remedy: str
+) -> SampledAreas:
+    """The data for a formula that holds only for the Fay-Herriot model itself."""
+    name = type(model).__name__
+    if not isinstance(model, FayHerriot):
+        raise ValueError(f"{what} is for Fay-Herriot models, not {name}. {remedy}")
+    if changed := overridden(model, harmless):
+        raise ValueError(
+            f"{what} does not hold for {name}, which overrides {' and '.join(changed)}. {remedy}"
+        )
+    order = np.argsort(model.draw_order[model.in_sample])
+    return SampledAreas(model.endog, model.exog, model.sampling_var, order)
+
+
+def quiet_fit(model: RegressionModel, *method: str, **options: float) -> RegressionResults:
+    """A fit without our warnings, which would be taken for ones about the chosen model."""
+    with silenced():
+        return model.fit(*method, **options)
+
+
+def area_effect_test(model: RegressionModel) -> pd.Series:
     """Test whether a Fay-Herriot model needs its area effect (Datta, Hall and Mandal 2011).
 
     Without the effect, the squared residuals over the sampling variances sum to a chi-square.
@@ -33,7 +77,7 @@ def area_effect_test(model: Any) -> pd.Series:
     return pd.Series({"statistic": statistic, "df": sample.df_resid, "pvalue": pvalue})
 
 
-def variance_inflation(model: Any) -> pd.DataFrame:
+def variance_inflation(model: RegressionModel) -> pd.DataFrame:
     """How much each term's variance is inflated by its correlation with the other terms.
 
     A term with several columns gets the generalised factor of Fox and Monette (1992), which does

@@ -5,9 +5,9 @@ A candidate is a mask over the columns of ``exog``.
 
 import numpy as np
 
-from saemodels.area.kernels.gls import row_products
+from saemodels.area.kernels.gls import project, row_products
 from saemodels.selection.subsets import NoisyFits, Subsets, triangle_of
-from saemodels.selection.wise import HeldFit, Sample, project
+from saemodels.selection.wise import HeldFit, SampledAreas
 from saemodels.tools.arrays import Bools, Floats, Ints
 
 _BLOCK_VALUES = 2**18
@@ -16,7 +16,7 @@ _BLOCK_VALUES = 2**18
 class MomentScore:
     """The rise in the moment estimate of the variance over the full model's, plus 3 a column."""
 
-    def __init__(self, sample: Sample, exog: Floats) -> None:
+    def __init__(self, sample: SampledAreas, exog: Floats) -> None:
         self.sample = sample
         _, resid, room = project(sample.exog, sample.endog)
         self.full = (resid @ resid - room @ sample.sampling_var) / sample.df_resid
@@ -45,7 +45,7 @@ class OutOfResampleScore:
         return self.subsets.squares(masks)[:, 0].mean(axis=1) / self.undrawn
 
 
-def conditional_aic(sample: Sample, exog: Floats, masks: Bools, sigma2_u: Floats) -> Floats:
+def conditional_aic(sample: SampledAreas, exog: Floats, masks: Bools, sigma2_u: Floats) -> Floats:
     """The EBLUP's squared residuals plus twice its degrees of freedom, at ML variances."""
     scores, widths = np.empty(len(masks)), masks.sum(axis=1)
     for width in np.unique(widths):
@@ -56,7 +56,7 @@ def conditional_aic(sample: Sample, exog: Floats, masks: Bools, sigma2_u: Floats
     return scores
 
 
-def _conditional_aic(sample: Sample, columns: Floats, sigma2_u: Floats) -> Floats:
+def _conditional_aic(sample: SampledAreas, columns: Floats, sigma2_u: Floats) -> Floats:
     """With P the weighted residual operator, the EBLUP is y - DPy, and dP / dA is -PP."""
     unit = sample.sampling_var.mean()
     sampling_var, endog = sample.sampling_var / unit, sample.endog / np.sqrt(unit)

@@ -29,9 +29,8 @@ def _agreement(gaps: Floats, sizes: Ints, thresholds: Floats) -> tuple[Floats, I
     inside = leading <= np.maximum(thresholds[:, None, None], leading.min(axis=0))
     choices = np.take_along_axis(leaders, inside.argmax(axis=1), axis=0)
     counts = [np.bincount(row) for row in choices]
-    return np.array([c.max() for c in counts]) / gaps.shape[1], np.array(
-        [c.argmax() for c in counts]
-    )
+    most, commonest = np.array([(c.max(), c.argmax()) for c in counts]).T
+    return most / gaps.shape[1], commonest
 
 
 def adaptive_fence(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saemodels.area.kernels.gls import project
 from saemodels.numerics.roots import falling_roots
 from saemodels.selection.subsets import Subsets, triangle_of
 from saemodels.tools.arrays import Bools, Floats, Ints
@@ -20,7 +21,7 @@ _BLOCK_VALUES = 2**19
 
 
 @dataclass(frozen=True)
-class Maxima:
+class SubsetFits:
     """By subset and response: -2 log-likelihood at its best variance and at 0, and the variance.
 
     The variance is infinite where the likelihood still rises at the end of the range.
@@ -70,7 +71,7 @@ class _Profile:
         """The squares' part of the deviance, and its derivative in their logarithm."""
         raise NotImplementedError
 
-    def maxima(self, masks: Bools) -> Maxima:
+    def maxima(self, masks: Bools) -> SubsetFits:
         """Fit each subset to each response."""
         size = max(1, _BLOCK_VALUES // self.subsets.outside.size)
         blocks = []
@@ -78,7 +79,7 @@ class _Profile:
             squares = self.subsets.squares(masks[start : start + size])
             log_squares = np.log(np.maximum(squares, 1e-100)).reshape(-1, squares.shape[-1])
             blocks.append(self._minimise(log_squares).reshape(3, *squares.shape[:2]))
-        return Maxima(*np.concatenate(blocks, axis=1))
+        return SubsetFits(*np.concatenate(blocks, axis=1))
 
     def _minimise(self, log_squares: Floats) -> Floats:
         nodes = self.nodes
@@ -107,16 +108,11 @@ class _Profile:
         return np.array([deviance, at_zero, variance])
 
 
-def _most_squares(exog: Floats, endog: Floats) -> float:
-    basis = np.linalg.qr(exog)[0]
-    return float(((endog - basis @ (basis.T @ endog)) ** 2).sum(axis=0).max())
-
-
 class AreaProfile(_Profile):
     """The Fay-Herriot likelihood of the columns of ``endog``. All subsets contain ``common``."""
 
     def __init__(self, exog: Floats, endog: Floats, sampling_var: Floats, common: Bools) -> None:
-        mean_square = _most_squares(exog[:, common], endog) / len(exog)
+        mean_square = (project(exog[:, common], endog)[1] ** 2).sum(axis=0).max() / len(exog)
         # The score is negative once (A + least D)^2 exceeds the mean square times (A + mean D).
         spread = max(sampling_var.mean() - sampling_var.min(), 0)
         largest = 1.1 * (mean_square + np.sqrt(mean_square * spread)) - sampling_var.min()

@@ -1,31 +1,45 @@
 """The outcome of a selection, and inference that allows for it."""
 
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from saemodels.area import FayHerriot
+from saemodels.base.model import replaced
+from saemodels.base.results import RegressionResults
+from saemodels.intake.kinds import Frame, PerArea
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.request import Prediction, Request
-from saemodels.prediction.steps import read_steps
+from saemodels.prediction.steps import Step, read_steps
 from saemodels.reporting.model_plots import score_plot
 from saemodels.reporting.summary import Summary, facts_table, frame_table
-from saemodels.selection import families
-from saemodels.selection.checks import area_effect_test
+from saemodels.selection.checks import (
+    HELD_HOOKS,
+    SIMULATION_HOOKS,
+    area_effect_test,
+    area_sample,
+    overridden,
+    quiet_fit,
+)
 from saemodels.selection.fence import Fence
 from saemodels.selection.predictor import METHOD, SelectionPredictor
-from saemodels.selection.scoring import HELD_HOOKS, SIMULATION_HOOKS
 from saemodels.selection.terms import Terms
 from saemodels.selection.wise import HeldFit
 from saemodels.tools.arrays import Bools, Floats, Ints, Seed
 from saemodels.tools.messages import ConvergenceWarning, few, warn
 from saemodels.tools.options import check_alpha, check_count, choose
 from saemodels.tools.workers import Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _WIDEST_LABEL = 44
 
@@ -79,14 +93,14 @@ class SelectionResults:
             f"{len(self._ranking.rows):,} candidates. Its own standard errors and MSPE make no "
             "allowance for that."
         )
-        noted = self.model._replace(notes=[*self.model.notes, note])
+        noted = replaced(self.model, notes=[*self.model.notes, note])
         model = self._terms.build(self._ranking.rows[0], noted)
         return model.fit(self.settings["method"], **({} if self.area_effect else {"sigma2_u": 0}))
 
     @cached_property
-    def full(self) -> Any:
+    def full(self) -> RegressionResults:
         """The full model, fitted by its default method."""
-        full = families.quiet_fit(self.model)
+        full = quiet_fit(self.model)
         if not full.converged:
             warn("The fit of the full model did not converge.", ConvergenceWarning)
         return full
@@ -135,9 +149,8 @@ class SelectionResults:
             term = int(np.argmax(before != after))
             changes.append(f"{'add' if after[term] else 'drop'} {self._terms.names[term]}")
         terms = list(map(self._terms.right_side, rows))
-        return pd.DataFrame({"change": changes, "terms": terms, "score": scores}).rename_axis(
-            "step"
-        )
+        steps = pd.RangeIndex(len(rows), name="step")
+        return pd.DataFrame({"change": changes, "terms": terms, "score": scores}, steps)
 
     @property
     def agreement(self) -> pd.Series | None:
@@ -194,12 +207,12 @@ class SelectionResults:
         run = Run.from_options(reps, rng, 1, False)
         run.check_memory(len(influence))
         draws = run.stream(1).standard_normal((run.reps, len(influence)))
-        shifts = draws[:, self.model._sampled_order] @ influence
+        shifts = draws[:, np.argsort(held.order)] @ influence
         return self._shifted(held, params, shifts).rename_axis("draw")
 
     def _influence(self) -> tuple[HeldFit, Floats, Floats]:
         remedy = "Use conf_int() with its default method."
-        sample = families.area_sample(self.model, "The WiSE distribution", SIMULATION_HOOKS, remedy)
+        sample = area_sample(self.model, "The WiSE distribution", SIMULATION_HOOKS, remedy)
         held = HeldFit(sample, 0 if self.settings["area_effect"] == "drop" else self.full.sigma2_u)
         params, influence = held.coefficient_influence(self.best.model.exog)
         of_variance = held.variance_influence() * (self.settings["area_effect"] != "drop")
@@ -211,12 +224,12 @@ class SelectionResults:
 
     def get_prediction(
         self,
-        exog: Any = None,
+        exog: Frame | ArrayLike | None = None,
         *,
         alpha: float = 0.05,
-        steps: Any = None,
-        by: Any = None,
-        size: Any = None,
+        steps: Step | Sequence[Step | Callable[..., ArrayLike]] | None = None,
+        by: PerArea | None = None,
+        size: PerArea | None = None,
         backtransform: str = "bias-corrected",
         rng: Seed = None,
     ) -> AreaEstimates:
@@ -234,16 +247,15 @@ class SelectionResults:
         AreaEstimates
         """
         remedy = "Use full.get_prediction(), whose MSPE does not depend on the choice."
-        families.area_sample(self.model, "The MSPE after selection", ("loglike",), remedy)
+        area_sample(self.model, "The MSPE after selection", ("loglike",), remedy)
         request = Request(METHOD, "normal", check_alpha(alpha), read_steps(steps), True, by, size)
-        predictor = SelectionPredictor(self.best, self.model, exog, backtransform)
-        estimates = Prediction(predictor, request, Run.from_options(2, rng, 1, False)).estimates(
-            self.best
-        )
+        predictor = SelectionPredictor(self.best, cast(FayHerriot, self.model), exog, backtransform)
+        run = Run.from_options(2, rng, 1, False)
+        estimates = Prediction(predictor, request, run).estimates(self.best)
         estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
         return estimates
 
-    def plot_scores(self, *, ax: Any = None) -> Any:
+    def plot_scores(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each candidate's score against its number of coefficients.
 
         Parameters
@@ -257,7 +269,7 @@ class SelectionResults:
         ranking = self._ranking
         return score_plot(ranking.widths, ranking.scores, 0, self.settings["criterion"], ax)
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, object]:
         model, settings = self.model, self.settings
         facts = {
             "Dep. Variable": model.endog_names,
@@ -271,7 +283,7 @@ class SelectionResults:
         }
         shown = {"penalty": "Penalty", "threshold": "Fence", "reps": "Draws", "rng": "Seed"}
         facts |= {label: settings[name] for name, label in shown.items() if name in settings}
-        if isinstance(model, FayHerriot) and not families.overridden(model, HELD_HOOKS):
+        if isinstance(model, FayHerriot) and not overridden(model, HELD_HOOKS):
             test = area_effect_test(model)
             facts[f"Effect test, chi2({test.df:.0f})"] = test.statistic
             facts["Effect test, p-value"] = f"{test.pvalue:.3f}"

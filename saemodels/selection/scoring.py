@@ -1,17 +1,27 @@
 """From a model and the name of a criterion to the scores of candidates."""
 
-from collections.abc import Callable
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from saemodels.area import FayHerriot
-from saemodels.selection import criteria, families, wise
+from saemodels.base.model import RegressionModel
+from saemodels.selection import criteria, wise
+from saemodels.selection.checks import (
+    HELD_HOOKS,
+    SIMULATION_HOOKS,
+    area_sample,
+    overridden,
+    quiet_fit,
+)
 from saemodels.selection.fence import Fence, adaptive_fence
 from saemodels.selection.likelihood import AreaProfile, UnitProfile
+from saemodels.selection.search import Score
 from saemodels.selection.terms import Columns, Terms
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.workers import Run
+from saemodels.unit.model import NestedErrorEBP
 
 #: The criteria, with the default number of draws of those that are random.
 CRITERIA = {
@@ -31,22 +41,29 @@ CRITERIA = {
 TUNABLE = {"wise": 2, "wise-resampled": 2, "wise-literal": 1, "penalized": 2}
 BY_LIKELIHOOD = ("aic", "bic", "kic", "penalized")
 
-SIMULATION_HOOKS = ("simulate_effects", "simulate")
-#: The hooks that leave a criterion as it is, or that it calls.
-HELD_HOOKS = ("estimate_variance", "loglike", *SIMULATION_HOOKS)
 _ON_THE_PLAIN_MODEL = "Select on the plain model, then fit this one with the chosen terms."
 _BATCHED_BLOCK, _SINGLE_BLOCK = 4096, 16
 
 
+@dataclass
 class Scorer:
-    """Scores rows of terms, with one column for each of ``effects``."""
+    """Scores rows of terms, with one column for each of ``effects``. All have the ``kept`` ones."""
+
+    terms: Terms
+    criterion: str
+    effects: list[bool]
+    run: Run
+    penalty: float | None
+    kept: Bools
 
     block, workers = _BATCHED_BLOCK, "threads"
 
-    def __init__(self, terms: Terms, criterion: str, effects: list[bool], run: Run) -> None:
-        self.terms, self.criterion, self.effects, self.run = terms, criterion, effects, run
-        self.model, self.notes = families.for_comparison(terms.model)
-        self.columns = Columns(terms)
+    def __post_init__(self) -> None:
+        self.model, self.notes = self.terms.model.for_comparison()
+        self.columns = Columns(self.terms)
+        log_rows = float(np.log(len(self.model.exog)))
+        #: For each parameter, in a criterion by likelihood.
+        self.charge = self.penalty or {"aic": 2.0, "kic": 3.0}.get(self.criterion, log_rows)
         self.unconverged: list[str] = []
 
     def __call__(self, rows: Bools) -> Floats:
@@ -63,31 +80,18 @@ class Scorer:
         """The scores, and the candidates whose fit did not converge."""
         raise NotImplementedError
 
-    def _charge(self, penalty: float | None) -> float:
-        fixed = {"aic": 2.0, "kic": 3.0, "bic": float(np.log(len(self.model.exog)))}
-        return fixed[self.criterion] if penalty is None else penalty
-
 
 class FitScorer(Scorer):
     """A likelihood criterion from each candidate's own ``fit``, which calls all its hooks."""
 
     block, workers = _SINGLE_BLOCK, "processes"
 
-    def prepare(self, penalty: float | None) -> "FitScorer":
-        if "ml" not in self.model.methods:
-            raise ValueError(
-                f"criterion={self.criterion!r} compares fits by maximum likelihood, and "
-                f'{type(self.model).__name__} has no method "ml". {_ON_THE_PLAIN_MODEL}'
-            )
-        self.charge = self._charge(penalty)
-        return self
-
     def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
         scores, unconverged = np.empty((len(rows), len(self.effects))), []
         for row, score in zip(rows, scores, strict=True):
             model = self.terms.build(row, self.model)
             for place, effect in enumerate(self.effects):
-                results = families.quiet_fit(model, "ml", **({} if effect else {"sigma2_u": 0.0}))
+                results = quiet_fit(model, "ml", **({} if effect else {"sigma2_u": 0.0}))
                 score[place] = -2 * results.llf + self.charge * results.k_params
                 if not results.converged:
                     unconverged.append(self.terms.right_side(row))
@@ -99,8 +103,10 @@ class UnitScorer(FitScorer):
 
     block, workers = _BATCHED_BLOCK, "threads"
 
-    def __init__(self, terms: Terms, criterion: str, effects: list[bool], run: Run) -> None:
-        super().__init__(terms, criterion, effects, run)
+    model: NestedErrorEBP
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         model = self.model
         rows = np.column_stack([self.columns.exog, model.transform.forward(model.endog)])
         self.profile = UnitProfile(rows, model.area_codes)
@@ -117,21 +123,23 @@ class UnitScorer(FitScorer):
 class AreaScorer(Scorer):
     """Any criterion for the Fay-Herriot model, without building the candidates."""
 
-    def prepare(self, penalty: float | None, kept: Bools) -> "AreaScorer":
+    model: FayHerriot
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         model, criterion = self.model, self.criterion
         harmless: tuple[str, ...] = () if criterion == "fence" else SIMULATION_HOOKS
         if criterion in ("wise", "wise-resampled", "out-of-resample"):
             harmless = HELD_HOOKS
         remedy = 'Use criterion="bic" or "aic", which fit each candidate by maximum likelihood.'
         remedy = remedy if "ml" in model.methods else _ON_THE_PLAIN_MODEL
-        sample = families.area_sample(model, f"criterion={criterion!r}", harmless, remedy)
-        # In this order of the areas, one seed gives one result however the rows were sorted.
-        order = np.argsort(model._sampled_order) if CRITERIA[criterion] else slice(None)
-        self.sample = wise.Sample(*(values[order] for values in vars(sample).values()))
-        self.exog, self.common = self.columns.exog[order], self.columns.masks(kept)
-        self.penalty, self.areas = penalty, len(self.exog)
-        self.tau = 2 * np.log(self.areas) if penalty is None else penalty
-        self._from_masks: Callable[[Bools], Floats] = {
+        sample = area_sample(model, f"criterion={criterion!r}", harmless, remedy)
+        order = sample.order if CRITERIA[criterion] else slice(None)
+        self.sample = wise.SampledAreas(*(values[order] for values in vars(sample).values()))
+        self.exog, self.full = self.columns.exog[order], self.columns.masks(self.terms.full)
+        self.areas = len(self.exog)
+        self.tau = self.penalty or 2 * np.log(self.areas)
+        self._from_masks: Score = {
             "wise": self._wise,
             "wise-resampled": self._wise,
             "wise-literal": self._literal,
@@ -140,7 +148,6 @@ class AreaScorer(Scorer):
             "moment": self._moment,
             "out-of-resample": self._out_of_resample,
         }.get(criterion, self._likelihood)()
-        return self
 
     def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
         return self._from_masks(self.columns.masks(rows)), []
@@ -150,9 +157,12 @@ class AreaScorer(Scorer):
         return self.run.stream(0).standard_normal((self.run.reps, self.areas))
 
     def _held(self) -> wise.HeldFit:
-        return wise.HeldFit(self.sample, full_variance(self.model) if any(self.effects) else 0.0)
+        if not any(self.effects):
+            return wise.HeldFit(self.sample, 0.0)
+        fit = self.model.estimate(self.model.endog.copy(), self.model.methods[0])
+        return wise.HeldFit(self.sample, float(fit.sigma2_u))
 
-    def _tested(self, score: Callable[[Bools], Floats]) -> Callable[[Bools], Floats]:
+    def _tested(self, score: Score) -> Score:
         """Let the test decide on the area effect: the side that it rejects pays its margin."""
         charges = np.zeros(len(self.effects))
         if len(self.effects) > 1:
@@ -160,19 +170,19 @@ class AreaScorer(Scorer):
             charges = np.maximum(np.where(self.effects, -margin, margin), 0)
         return lambda masks: score(masks)[:, None] + charges
 
-    def _wise(self) -> Callable[[Bools], Floats]:
+    def _wise(self) -> Score:
         fits = self._held().fits(self.exog, None if self.criterion == "wise" else self._draws())
         return self._tested(lambda masks: np.array([1, self.tau]) @ np.array(fits(masks)))
 
-    def _literal(self) -> Callable[[Bools], Floats]:
+    def _literal(self) -> Score:
         self.block = _SINGLE_BLOCK
         score = wise.LiteralScore(self.sample, self.exog, self.tau, self._draws())
         return lambda masks: np.array([[score(m, e) for e in self.effects] for m in masks])
 
-    def _moment(self) -> Callable[[Bools], Floats]:
+    def _moment(self) -> Score:
         return self._tested(criteria.MomentScore(self.sample, self.exog))
 
-    def _out_of_resample(self) -> Callable[[Bools], Floats]:
+    def _out_of_resample(self) -> Score:
         drawn = max(self.exog.shape[1] + 4, int(np.ceil(self.areas / np.log(self.areas))))
         if drawn >= self.areas:
             raise ValueError(
@@ -183,7 +193,7 @@ class AreaScorer(Scorer):
         return self._tested(criteria.OutOfResampleScore(self._held(), self.exog, drawn, orders))
 
     def _profile(self, endog: Floats) -> AreaProfile:
-        common = self.common & self.columns.masks(self.terms.full)
+        common = self.columns.masks(self.kept) & self.full
         return AreaProfile(self.exog, endog, self.sample.sampling_var, common)
 
     @cached_property
@@ -196,32 +206,26 @@ class AreaScorer(Scorer):
         return np.stack([fits.deviance if e else fits.deviance_at_zero for e in self.effects], 1)
 
     def _above_full(self, profile: AreaProfile, masks: Bools) -> Floats:
-        deviances = self._deviances(
-            profile, np.vstack([masks, self.columns.masks(self.terms.full)])
-        )
+        deviances = self._deviances(profile, np.vstack([masks, self.full]))
         return deviances[:-1] - deviances[-1].min(axis=0)
 
-    def _likelihood(self) -> Callable[[Bools], Floats]:
-        charge = self._charge(self.penalty)
+    def _likelihood(self) -> Score:
         return lambda masks: (
             self._deviances(self._observed, masks)[..., 0]
-            + charge * (masks.sum(axis=1)[:, None] + self.effects)
+            + self.charge * (masks.sum(axis=1)[:, None] + self.effects)
         )
 
-    def _conditional(self) -> Callable[[Bools], Floats]:
+    def _conditional(self) -> Score:
         self.block = _BATCHED_BLOCK // 8
 
         def score(masks: Bools) -> Floats:
             variance = self._observed.maxima(masks).variance[:, 0]
-            columns = [
-                criteria.conditional_aic(self.sample, self.exog, masks, variance * effect)
-                for effect in self.effects
-            ]
-            return np.column_stack(columns)
+            at = partial(criteria.conditional_aic, self.sample, self.exog, masks)
+            return np.column_stack([at(variance * effect) for effect in self.effects])
 
         return score
 
-    def _gaps(self) -> Callable[[Bools], Floats]:
+    def _gaps(self) -> Score:
         return lambda masks: self._above_full(self._observed, masks)[..., 0]
 
     def fence(self, rows: Bools, gaps: Floats, sizes: Ints) -> Fence:
@@ -235,25 +239,13 @@ class AreaScorer(Scorer):
         masks, size = self.columns.masks(rows), _BATCHED_BLOCK // 16
         blocks = [masks[start : start + size] for start in range(0, len(masks), size)]
         resampled = run.map(lambda block: self._above_full(profile, block), blocks, "fence")
-        return adaptive_fence(
-            gaps,
-            np.concatenate(list(resampled)).reshape(gaps.size, -1),
-            sizes,
-            sample.exog.shape[1] + any(self.effects),
-            self.areas,
-        )
+        others = np.concatenate(list(resampled)).reshape(gaps.size, -1)
+        full_size = sample.exog.shape[1] + any(self.effects)
+        return adaptive_fence(gaps, others, sizes, full_size, self.areas)
 
 
-def full_variance(model: FayHerriot) -> float:
-    """The full model's variance by its default method, through the hook."""
-    return float(model._estimate(model._data(), model.methods[0]).sigma2_u)
-
-
-def make_scorer(
-    terms: Terms, criterion: str, effects: list[bool], run: Run, penalty: float | None, kept: Bools
-) -> Scorer:
-    """The quickest scorer that passes over none of the model's hooks."""
-    model, arguments = terms.model, (terms, criterion, effects, run)
+def scorer_class(model: RegressionModel, criterion: str, effects: list[bool]) -> type[Scorer]:
+    """The quickest that passes over none of the model's hooks."""
     by_area = isinstance(model, FayHerriot)
     if not by_area and (criterion not in BY_LIKELIHOOD or effects != [True]):
         what = f"criterion={criterion!r}" if effects == [True] else "area_effect="
@@ -261,9 +253,13 @@ def make_scorer(
             f"{what} is for Fay-Herriot models. {type(model).__name__} keeps its area effect, and "
             'takes criterion="bic", "aic", "kic" or "penalized".'
         )
-    own_fit = "ml" not in model.methods or families.overridden(model, SIMULATION_HOOKS)
-    if criterion in BY_LIKELIHOOD and own_fit:
-        return FitScorer(*arguments).prepare(penalty)
-    if by_area:
-        return AreaScorer(*arguments).prepare(penalty, kept)
-    return UnitScorer(*arguments).prepare(penalty)
+    if criterion not in BY_LIKELIHOOD:
+        return AreaScorer
+    if "ml" not in model.methods:
+        raise ValueError(
+            f"criterion={criterion!r} compares fits by maximum likelihood, and "
+            f'{type(model).__name__} has no method "ml". {_ON_THE_PLAIN_MODEL}'
+        )
+    if overridden(model, SIMULATION_HOOKS):
+        return FitScorer
+    return AreaScorer if by_area else UnitScorer

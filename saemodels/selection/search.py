@@ -1,7 +1,6 @@
 """Which candidates are scored: all that respect the interactions, or those on stepwise walks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from saemodels.tools.options import check_limit, limits
 
 #: From rows of terms to scores, with a column for each treatment of the area effect.
 Score = Callable[[Bools], Floats]
+#: The rows of terms along a walk, with their scores.
+Walk = list[tuple[Bools, float]]
 
 
 def all_subsets(within: Bools, kept: Bools, variants: int) -> Bools:
@@ -32,17 +33,11 @@ def all_subsets(within: Bools, kept: Bools, variants: int) -> Bools:
     return rows
 
 
-@dataclass(frozen=True)
-class Walks:
-    """Every candidate that was scored, and the rows and scores along the best walk."""
+def stepwise(score: Score, within: Bools, kept: Bools, search: str) -> tuple[Bools, Floats, Walk]:
+    """Take the best single move until none helps. "stepwise" walks both ways from both ends.
 
-    rows: Bools
-    scores: Floats
-    path: list[tuple[Bools, float]]
-
-
-def stepwise(score: Score, within: Bools, kept: Bools, search: str) -> Walks:
-    """Take the best single move until none helps. "stepwise" walks both ways from both ends."""
+    It returns every candidate that was scored, the scores, and the best walk.
+    """
     seen: dict[bytes, tuple[Bools, Floats]] = {}
 
     def best_scores(rows: Bools) -> list[float]:
@@ -51,8 +46,8 @@ def stepwise(score: Score, within: Bools, kept: Bools, search: str) -> Walks:
             seen.update((r.tobytes(), (r, s)) for r, s in zip(new, score(new), strict=True))
         return [float(seen[row.tobytes()][1].min()) for row in rows]
 
-    def walk(row: Bools) -> list[tuple[Bools, float]]:
-        path: list[tuple[Bools, float]] = []
+    def walk(row: Bools) -> Walk:
+        path: Walk = []
         while True:
             drops = row & ~kept & ~within[row].any(axis=0) & (search != "forward")
             adds = ~row & ~within[:, ~row].any(axis=1) & (search != "backward")
@@ -68,4 +63,4 @@ def stepwise(score: Score, within: Bools, kept: Bools, search: str) -> Walks:
     starts = {"forward": [kept], "backward": [kept | True], "stepwise": [kept | True, kept]}
     path = min(map(walk, starts[search]), key=lambda path: path[-1][1])
     rows, scores = map(np.array, zip(*seen.values(), strict=True))
-    return Walks(rows, scores, path)
+    return rows, scores, path

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from saemodels.area.model import FayHerriot
-from saemodels.selection.families import check_model
+from saemodels.base.model import RegressionModel, read_method
+from saemodels.selection.checks import check_model
 from saemodels.selection.results import Ranking, SelectionResults
-from saemodels.selection.scoring import CRITERIA, TUNABLE, AreaScorer, Scorer, make_scorer
-from saemodels.selection.search import all_subsets, stepwise
+from saemodels.selection.scoring import CRITERIA, TUNABLE, AreaScorer, Scorer, scorer_class
+from saemodels.selection.search import Walk, all_subsets, stepwise
 from saemodels.selection.terms import Terms, candidate_terms, named_terms
 from saemodels.tools.arrays import Bools, Floats, Seed
 from saemodels.tools.messages import ConvergenceWarning, few, warn
@@ -21,11 +22,11 @@ _EFFECTS = {"keep": [True], "select": [True, False], "drop": [False]}
 
 
 def select(
-    model: Any,
+    model: RegressionModel,
     criterion: str | None = None,
     *,
     search: str = "all",
-    candidates: Iterable[Any] | None = None,
+    candidates: Iterable[str | Iterable[str]] | None = None,
     keep: str | Iterable[str] = (),
     area_effect: str = "keep",
     penalty: float | None = None,
@@ -86,16 +87,13 @@ def select(
     check_model(model)
     if criterion is None:
         criterion = "wise" if isinstance(model, FayHerriot) else "bic"
-    criterion, search = (
-        choose("criterion", criterion, CRITERIA),
-        choose("search", search, _SEARCHES),
-    )
+    criterion = choose("criterion", criterion, CRITERIA)
+    search = choose("search", search, _SEARCHES)
     area_effect = choose("area_effect", area_effect, _EFFECTS)
-    effects, method = _EFFECTS[area_effect], model._method(method)
+    effects, method = _EFFECTS[area_effect], read_method(model, method)
     penalty = _read_penalty(penalty, criterion, len(model.exog))
-    run = Run.from_options(
-        CRITERIA[criterion] or 2 if reps is None else reps, rng, n_jobs, progress
-    )
+    reps = (CRITERIA[criterion] or 2) if reps is None else reps
+    run = Run.from_options(reps, rng, n_jobs, progress)
     if criterion == "fence" and search != "all":
         raise ValueError(
             "The fence compares all its candidates at once, so it has no steps. "
@@ -113,15 +111,14 @@ def select(
         terms, rows = _read_candidates(model, candidates, len(effects))
         kept, search = rows.all(axis=0), "candidates"
 
-    path = []
-    scorer = make_scorer(terms, criterion, effects, run, penalty, kept)
+    path: Walk = []
+    scorer = scorer_class(model, criterion, effects)(terms, criterion, effects, run, penalty, kept)
     for row in rows if candidates is not None else ():
         scorer.columns.check(row, terms.build(row, scorer.model))
     if search in ("all", "candidates"):
         scores = scorer(rows)
     else:
-        walks = stepwise(scorer, terms.within, kept, search)
-        rows, scores, path = walks.rows, walks.scores, walks.path
+        rows, scores, path = stepwise(scorer, terms.within, kept, search)
 
     settings: dict[str, Any] = {"criterion": criterion, "search": search}
     settings |= {"area_effect": area_effect, "method": method}
@@ -153,7 +150,9 @@ def _read_penalty(penalty: float | None, criterion: str, observations: int) -> f
     return None
 
 
-def _read_candidates(model: Any, candidates: Any, variants: int) -> tuple[Terms, Bools]:
+def _read_candidates(
+    model: RegressionModel, candidates: Iterable[str | Iterable[str]], variants: int
+) -> tuple[Terms, Bools]:
     listed = [] if isinstance(candidates, str) or not np.iterable(candidates) else list(candidates)
     if not listed:
         raise ValueError("candidates= takes a list of formulas, such as ['y ~ a', 'y ~ a + b'].")

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+import patsy
 
+from saemodels.base.model import RegressionModel, encode
+from saemodels.intake.formulas.design import Design
 from saemodels.intake.formulas.names import parse
-from saemodels.selection import families
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import few
 
@@ -26,7 +27,7 @@ class Terms:
         Whether the term of each column is a part of the interaction of each row.
     """
 
-    def __init__(self, model: Any, others: Iterable[Factors] = ()) -> None:
+    def __init__(self, model: RegressionModel, others: Iterable[Factors] = ()) -> None:
         self.model = model
         self.factors = [tuple(term.factors) for term in model.design.terms]
         self.names = [term.name for term in model.design.terms]
@@ -62,18 +63,18 @@ class Terms:
         names = self.selected(row)
         return " + ".join(names or ["1"] if (row & self.intercept).any() else ["0", *names])
 
-    def build(self, row: Bools, model: Any) -> Any:
+    def build(self, row: Bools, model: RegressionModel) -> RegressionModel:
         """A candidate, on the rows and with the options of a model that has all the terms."""
         if model.formula is None:
-            return families.with_columns(model, np.flatnonzero(row).tolist())
-        return model._with_formula(f"{model.endog_names} ~ {self.right_side(row)}")
+            return model.with_columns(np.flatnonzero(row).tolist())
+        return model.with_formula(f"{model.endog_names} ~ {self.right_side(row)}")
 
 
-def named_terms(model: Any, names: Any, what: str) -> list[Factors]:
+def named_terms(model: RegressionModel, names: str | Iterable[str], what: str) -> list[Factors]:
     """The terms that one name or several stand for, however they are spaced or ordered."""
     known = {term.name: tuple(term.factors) for term in model.design.terms}
     found = []
-    for name in map(str, names if np.iterable(names) and not isinstance(names, str) else [names]):
+    for name in map(str, [names] if isinstance(names, str) or not np.iterable(names) else names):
         if name in known or model.formula is None:
             found.append(known.get(name, (name,)))
         elif not name.strip() or "~" in name:
@@ -85,11 +86,11 @@ def named_terms(model: Any, names: Any, what: str) -> list[Factors]:
     return found
 
 
-def _factors(term: Any) -> Factors:
+def _factors(term: patsy.Term) -> Factors:
     return tuple(factor.name() for factor in term.factors)
 
 
-def candidate_terms(model: Any, candidate: Any) -> list[Factors]:
+def candidate_terms(model: RegressionModel, candidate: str | Iterable[str]) -> list[Factors]:
     """The terms of a formula, or of a list of names, which gets the full model's intercept."""
     has_intercept = any(not term.factors for term in model.design.terms)
     if not isinstance(candidate, str):
@@ -131,15 +132,15 @@ class Columns:
                 covered[spans[frozenset(part)]] = 1
         self.check(terms.full, model)
 
-    def _encode(self, terms: Sequence[Factors]) -> tuple[Any, Floats]:
+    def _encode(self, terms: Sequence[Factors]) -> tuple[Design, Floats]:
         names = [":".join(factors) or "1" for factors in terms]
-        return families.encode(self.terms.model, " + ".join(["0", *names]))
+        return encode(self.terms.model, " + ".join(["0", *names]))
 
     def masks(self, rows: Bools) -> Bools:
         """The columns of each candidate."""
         return rows @ self._covers > 0
 
-    def check(self, row: Bools, model: Any) -> None:
+    def check(self, row: Bools, model: RegressionModel) -> None:
         """Refuse a candidate whose model has other columns than `masks` gives it."""
         if self.masks(row).sum() != len(model.exog_names):
             raise ValueError(

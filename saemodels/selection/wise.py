@@ -5,31 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from saemodels.area.kernels.gls import row_products
+from saemodels.area.kernels.gls import project, row_products
 from saemodels.selection.subsets import NoisyFits
-from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampledAreas:
     """The sampled areas on the model's scale, with the full model's covariates."""
 
     endog: Floats
     exog: Floats
     sampling_var: Floats
+    #: In this order of the areas, one seed gives one result however the rows were sorted.
+    order: Ints
 
     @property
     def df_resid(self) -> int:
         return len(self.exog) - self.exog.shape[1]
 
 
-def project(exog: Floats, endog: Floats) -> tuple[Floats, Floats, Floats]:
-    """Least squares: an orthonormal basis, the residuals, and one less the leverages."""
-    basis = np.linalg.qr(exog)[0]
-    return basis, endog - basis @ (basis.T @ endog), 1 - row_products(basis, basis)
-
-
-def effect_test(sample: Sample) -> tuple[float, float]:
+def effect_test(sample: SampledAreas) -> tuple[float, float]:
     """Datta, Hall and Mandal's statistic and its p-value, which is exact under normality."""
     scale = sample.sampling_var**-0.5
     resid = project(scale[:, None] * sample.exog, scale * sample.endog)[1]
@@ -37,7 +33,7 @@ def effect_test(sample: Sample) -> tuple[float, float]:
     return statistic, float(special.chdtrc(sample.df_resid, statistic))
 
 
-def effect_margin(sample: Sample, tau: float) -> float:
+def effect_margin(sample: SampledAreas, tau: float) -> float:
     """How far the statistic lies above its critical value at the level Phi(-root tau)."""
     level = max(special.ndtr(-np.sqrt(tau)), 1e-300)
     return effect_test(sample)[0] - float(special.chdtri(sample.df_resid, level))
@@ -46,9 +42,9 @@ def effect_margin(sample: Sample, tau: float) -> float:
 class HeldFit:
     """The full model at one variance, whose weights all candidates then share."""
 
-    def __init__(self, sample: Sample, sigma2_u: float) -> None:
+    def __init__(self, sample: SampledAreas, sigma2_u: float) -> None:
         self.sigma2_u, self.weights = sigma2_u, 1 / (sigma2_u + sample.sampling_var)
-        self.scale = np.sqrt(self.weights)
+        self.scale, self.order = np.sqrt(self.weights), sample.order
         self.endog = self.scale * sample.endog
         _, resid, self.room = project(self.scale[:, None] * sample.exog, self.endog)
         # An area with a coefficient to itself has no residual, and takes the model's variance.
@@ -84,7 +80,7 @@ class HeldFit:
 class LiteralScore:
     """Chatterjee's score as it stands: EBLUPs by Prasad and Rao's estimates, refitted each draw."""
 
-    def __init__(self, sample: Sample, exog: Floats, tau: float, draws: Floats) -> None:
+    def __init__(self, sample: SampledAreas, exog: Floats, tau: float, draws: Floats) -> None:
         self.sample, self.exog = sample, exog
         _, resid, room = project(sample.exog, sample.endog)
         self.shrinkage = self._shrinkage(resid, room)

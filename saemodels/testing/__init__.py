@@ -5,9 +5,8 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
-from saemodels.base.model import Model
+from saemodels.base.model import Model, read_method
 from saemodels.testing import contract, families
 from saemodels.testing.trial import Trial
 from saemodels.tools.messages import SAEWarning
@@ -33,13 +32,13 @@ _CHECKS: dict[str, Callable[[Trial], None]] = {
 
 
 def check_model(
-    model: Any,
+    model: Model,
     *,
     method: str | None = None,
     reps: int = 100,
     rng: int = 0,
     skip: str | Iterable[str] = (),
-    **options: Any,
+    **options: object,
 ) -> list[str]:
     """Hold a model to the contract of `FayHerriot`, `NestedErrorEBP` and `SPREEModel`.
 
@@ -92,7 +91,7 @@ def check_model(
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         # Cautions about the data are no fault of the model's.
         warnings.simplefilter("ignore", SAEWarning)
-        trial = Trial(model, model._method(method), reps, rng, options, Path(folder))
+        trial = Trial(model, read_method(model, method), reps, rng, options, Path(folder))
         for name in names:
             try:
                 _CHECKS[name](trial)

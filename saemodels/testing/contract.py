@@ -2,17 +2,18 @@
 
 import pickle
 import warnings
-from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
 
 from saemodels.area import FayHerriot
+from saemodels.base.results import Results
 from saemodels.prediction.pipeline import default_mspe
 from saemodels.storage.files import load
 from saemodels.storage.user_code import Unavailable, cloudpickle
-from saemodels.testing.trial import Trial, changed, contents, fingerprints, require, same
+from saemodels.testing.trial import Trial, contents, left_alone, require, same
+from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import few
 from saemodels.tools.workers import Run
 
@@ -21,10 +22,8 @@ _SHARED_REPS = 60
 
 
 def check_fit(trial: Trial) -> None:
-    before = fingerprints(trial.model, "model")
-    first = trial.results
-    touched = changed(before, fingerprints(trial.model, "model"))
-    require(not touched, f"fit changed {few(touched)}. Return estimates, and store none on self.")
+    with left_alone(trial.model, "model", "fit", "Return estimates, and store none on self."):
+        first = trial.results
     second = trial.model.fit(trial.method)
     require(
         same(first.params, second.params) and same(first.sigma2_u, second.sigma2_u),
@@ -62,19 +61,16 @@ def _require_sound(table: pd.DataFrame, what: str) -> None:
 
 
 def check_predictions(trial: Trial) -> None:
-    results, model_before = trial.results, fingerprints(trial.model, "model")
-    table = trial.default
-    _require_sound(table, "By default")
-    _require_sound(trial.table(mspe="bootstrap", interval="bootstrap"), "With the bootstrap")
-    views = {"estimate": results.predict(**trial.ask()), "mspe": results.mspe(**trial.ask())}
+    results = trial.results
+    with left_alone(trial.model, "model", "Predicting", "Hooks must store nothing on self."):
+        table = trial.default
+        _require_sound(table, "By default")
+        _require_sound(trial.table(mspe="bootstrap", interval="bootstrap"), "With the bootstrap")
+        views = {"estimate": results.predict(**trial.ask()), "mspe": results.mspe(**trial.ask())}
+        ends = results.intervals(**trial.ask())
     for name, view in views.items():
         require(same(np.ravel(view), table[name]), f"The {name} differs from get_prediction's.")
-    require(
-        same(results.intervals(**trial.ask()), table[["lower", "upper"]]),
-        "intervals differs from get_prediction's.",
-    )
-    touched = changed(model_before, fingerprints(trial.model, "model"))
-    require(not touched, f"Predicting changed {few(touched)}. Hooks must store nothing on self.")
+    require(same(ends, table[["lower", "upper"]]), "intervals differs from get_prediction's.")
 
 
 def check_methods(trial: Trial) -> None:
@@ -124,7 +120,7 @@ def check_pickling(trial: Trial) -> None:
     )
 
 
-def _reloaded(trial: Trial, remove_data: bool) -> Any:
+def _reloaded(trial: Trial, remove_data: bool) -> Results:
     path = trial.folder / "results.sae"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -171,7 +167,7 @@ def check_remove_data(trial: Trial) -> None:
     )
 
 
-def _holds(value: Any, responses: Any) -> bool:
+def _holds(value: object, responses: Floats) -> bool:
     if isinstance(value, pd.DataFrame):
         return any(_holds(values, responses) for _, values in value.items())
     values = np.asarray(value)
@@ -184,7 +180,8 @@ def check_mspe(trial: Trial) -> None:
     """The predictions aim at the simulated truth, and an analytic MSPE is near their error."""
     predictor, run = trial.predictor, Run(trial.reps, trial.seed, progress=False)
     predictor.point(run)
-    errors = np.concatenate([d.estimate - d.truth for d in predictor.replicates(run, False)])
+    blocks = predictor.replicates(run, False)
+    errors = np.concatenate([d.estimate - np.asarray(d.truth) for d in blocks])
     squares = np.mean(errors**2, axis=0)
     varies = squares > 0
     require(varies.any(), "The predictions never differ from the simulated truth.")

@@ -1,19 +1,23 @@
 """The checks that call a family's own hooks."""
 
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from saemodels.area import FayHerriot
+from saemodels.area import AreaFit, FayHerriot
+from saemodels.area.hooks import with_exog
 from saemodels.area.mspe import indispensable
 from saemodels.spree import SPREEModel
-from saemodels.testing.trial import Trial, changed, fingerprints, require, same
-from saemodels.tools.messages import few
+from saemodels.testing.trial import Trial, left_alone, require, same
+from saemodels.unit.fit import UnitFit
+from saemodels.unit.model import NestedErrorEBP
+
+_SAME_FIT = "estimate gives the same fit for other data. Use its endog argument, not self.endog."
 
 
-def _require_shape(values: Any, shape: tuple[int, ...], what: str) -> None:
+def _require_shape(values: ArrayLike, shape: tuple[int, ...], what: str) -> None:
     require(np.shape(values) == shape, f"{what} has shape {np.shape(values)}, and needs {shape}.")
     require(np.isfinite(values).all(), f"{what} is not finite.")
 
@@ -28,13 +32,11 @@ def check_hooks(trial: Trial) -> None:
         require((table >= 0).all(), "The table of predict_areas has negative cells.")
         _require_shape(model.simulate_effects(1.0, rng), shape, "The result of simulate_effects")
         return
-    before = fingerprints(results.fit, "fit")
-    (_area_hooks if isinstance(model, FayHerriot) else _unit_hooks)(model, results.fit, rng)
-    touched = changed(before, fingerprints(results.fit, "fit"))
-    require(not touched, f"A hook changed {few(touched)}. Work on a copy.")
+    with left_alone(results.fit, "fit", "A hook", "Work on a copy."):
+        (_area_hooks if isinstance(model, FayHerriot) else _unit_hooks)(model, results.fit, rng)
 
 
-def _area_hooks(model: Any, fit: Any, rng: np.random.Generator) -> None:
+def _area_hooks(model: FayHerriot, fit: AreaFit, rng: np.random.Generator) -> None:
     prediction, shape = model.predict_areas(fit, model.endog.copy()), (len(model.areas),)
     for name, values in vars(prediction).items():
         _require_shape(values, shape, f"The {name} of predict_areas")
@@ -46,10 +48,7 @@ def _area_hooks(model: Any, fit: Any, rng: np.random.Generator) -> None:
     if draw.area_exog is not None:
         _require_shape(draw.area_exog, model.area_exog.shape, "The area_exog of simulate")
     other = model.estimate(draw.endog.copy(), fit.method)
-    require(
-        not (same(other.params, fit.params) and same(other.sigma2_u, fit.sigma2_u)),
-        "estimate gives the same fit for other data. Use its endog argument, not self.endog.",
-    )
+    require(not (same(other.params, fit.params) and same(other.sigma2_u, fit.sigma2_u)), _SAME_FIT)
     require(
         not same(model.predict_areas(fit, draw.endog.copy()).mean, prediction.mean)
         or (prediction.shrinkage == 1).all(),
@@ -57,19 +56,12 @@ def _area_hooks(model: Any, fit: Any, rng: np.random.Generator) -> None:
     )
 
 
-def _unit_draw(model: Any, fit: Any, rng: np.random.Generator) -> Any:
+def _unit_hooks(model: NestedErrorEBP, fit: UnitFit, rng: np.random.Generator) -> None:
     effects = model.simulate_effects(fit, len(model.areas), rng)
     require(len(effects) == len(model.areas), "simulate_effects must give one for each area.")
-    return model.simulate(fit, model._units, effects[model.area_codes], rng)
-
-
-def _unit_hooks(model: Any, fit: Any, rng: np.random.Generator) -> None:
-    values = _unit_draw(model, fit, rng)
+    values = model.simulate_survey(fit, rng)
     _require_shape(values, np.shape(model.observed), "The result of simulate")
-    require(
-        not same(model.estimate(values, model.methods[0]).params, fit.params),
-        "estimate gives the same fit for other data. Use its endog argument, not self.endog.",
-    )
+    require(not same(model.estimate(values, model.methods[0]).params, fit.params), _SAME_FIT)
 
 
 def check_other_areas(trial: Trial) -> None:
@@ -107,29 +99,27 @@ def _added_and_left_out(trial: Trial) -> None:
         same(table["estimate"].to_numpy()[:-2], trial.default["estimate"].to_numpy(), 1e-6),
         "Predicting new areas changes the estimates of the others.",
     )
-    for position in np.flatnonzero(~model.areas[model.in_sample].isin(indispensable(model)))[:1]:
-        rest = model._without(position)
-        mean = rest.predict_areas(rest._estimate(rest._data(), trial.method), rest._data()).mean
+    for position in np.flatnonzero(~indispensable(model))[:1]:
+        rest = model.with_rows(np.arange(len(model.exog)) != position)
+        fit = replace(rest.estimate(rest.endog.copy(), trial.method), method=trial.method)
+        mean = rest.predict_areas(fit, rest.endog.copy()).mean
         _require_shape(mean, (len(model.areas),), "With an area left out, the prediction")
 
 
-def _numbers(model: Any, fit: Any) -> dict[str, float]:
+def _numbers(model: FayHerriot | NestedErrorEBP, fit: AreaFit | UnitFit) -> dict[str, float]:
     variances = {name: getattr(fit, name, np.nan) for name in ("sigma2_u", "sigma2_e")}
     extra = {name: value for name, value in fit.extra.items() if isinstance(value, float)}
-    if np.ndim(fit.sigma2_u):
+    if isinstance(fit.sigma2_u, pd.Series):
         variances = dict(fit.sigma2_u.add_prefix("sigma2_u "))
     return dict(zip(model.param_names, fit.params, strict=True)) | variances | extra
 
 
-def _refits(trial: Trial, rng: np.random.Generator) -> Iterator[dict[str, float]]:
+def _refit(trial: Trial, rng: np.random.Generator) -> AreaFit | UnitFit:
     model, fit = trial.model, trial.results.fit
-    for _ in range(trial.reps):
-        if isinstance(model, FayHerriot):
-            draw = model.simulate(fit, rng)
-            replica = model if draw.area_exog is None else model._with_exog(draw.area_exog)
-            yield _numbers(model, replica.estimate(draw.endog, trial.method))
-        else:
-            yield _numbers(model, model.estimate(_unit_draw(model, fit, rng), trial.method))
+    if isinstance(model, FayHerriot):
+        draw = model.simulate(fit, rng)
+        return with_exog(model, draw.area_exog).estimate(draw.endog, trial.method)
+    return model.estimate(model.simulate_survey(fit, rng), trial.method)
 
 
 def check_recovery(trial: Trial) -> None:
@@ -147,7 +137,7 @@ def check_recovery(trial: Trial) -> None:
         )
         return
     estimates = pd.Series(_numbers(model, trial.results.fit))
-    refits = pd.DataFrame(_refits(trial, rng))
+    refits = pd.DataFrame(_numbers(model, _refit(trial, rng)) for _ in range(trial.reps))
     outside = (estimates < refits.min()) | (estimates > refits.max())
     rounding = 1e-9 * estimates.abs()
     far = outside & ((estimates - refits.mean()).abs() > 3 * refits.std() + rounding)

@@ -2,27 +2,32 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from saemodels.base.results import Results, predictor_of
+from saemodels.prediction.predictor import Predictor
 from saemodels.storage.records import Saveable, own_attributes
 from saemodels.storage.user_code import Unavailable
+from saemodels.tools.messages import few
 
 #: Replicates for the checks that only compare two runs.
 FEW_REPS = 6
 
 
-def require(condition: Any, problem: str) -> None:
+def require(condition: object, problem: str) -> None:
     """Unlike ``assert``, this still checks under ``python -O``."""
     if not condition:
         raise AssertionError(problem)
 
 
-def same(left: Any, right: Any, rtol: float = 1e-7) -> bool:
+def same(left: ArrayLike, right: ArrayLike, rtol: float = 1e-7) -> bool:
     """Whether two labelled tables or arrays agree, at any scale."""
     if np.shape(left) != np.shape(right):
         return False
@@ -35,7 +40,7 @@ def same(left: Any, right: Any, rtol: float = 1e-7) -> bool:
     return bool(np.isclose(left, right, rtol, slack, equal_nan=True).all())
 
 
-def contents(value: Any, path: str, depth: int = 5) -> Iterator[tuple[str, Any]]:
+def contents(value: object, path: str, depth: int = 5) -> Iterator[tuple[str, object]]:
     """The numbers, arrays and tables that an object holds, by path. Caches do not count."""
     tables = np.ndarray | pd.Series | pd.DataFrame | pd.Index
     if isinstance(value, tables | int | float | str | Unavailable):
@@ -48,12 +53,7 @@ def contents(value: Any, path: str, depth: int = 5) -> Iterator[tuple[str, Any]]
             yield from contents(item, f"{path}.{name}", depth - 1)
 
 
-def fingerprints(value: Any, path: str) -> dict[str, Any]:
-    """Something to compare for each of an object's contents."""
-    return {name: _fingerprint(item) for name, item in contents(value, path)}
-
-
-def _fingerprint(value: Any) -> Any:
+def _fingerprint(value: object) -> object:
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.shape, hash(value.tobytes())
     if isinstance(value, pd.Series | pd.DataFrame | pd.Index):
@@ -61,9 +61,14 @@ def _fingerprint(value: Any) -> Any:
     return repr(value)
 
 
-def changed(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
-    """The paths whose fingerprints differ."""
-    return [name for name in before | after if before.get(name) != after.get(name)]
+@contextmanager
+def left_alone(value: object, path: str, actor: str, remedy: str) -> Iterator[None]:
+    """Require that none of an object's contents changes within the block."""
+    before = {name: _fingerprint(item) for name, item in contents(value, path)}
+    yield
+    after = {name: _fingerprint(item) for name, item in contents(value, path)}
+    touched = [name for name in before | after if before.get(name) != after.get(name)]
+    require(not touched, f"{actor} changed {few(touched)}. {remedy}")
 
 
 @dataclasses.dataclass
@@ -74,22 +79,20 @@ class Trial:
     method: str
     reps: int
     seed: int
-    options: dict[str, Any]
+    options: dict[str, object]
     folder: Path
 
     @cached_property
     def results(self) -> Any:
         return self.model.fit(self.method)
 
-    def ask(self, **request: Any) -> dict[str, Any]:
+    def ask(self, **request: object) -> dict[str, Any]:
         """The keywords of a quick, repeatable prediction."""
         return {"reps": FEW_REPS, "rng": self.seed, "progress": False} | self.options | request
 
-    def table(self, results: Any = None, **request: Any) -> pd.DataFrame:
+    def table(self, results: Results | None = None, /, **request: object) -> pd.DataFrame:
         """The columns that every prediction has."""
-        estimates = (self.results if results is None else results).get_prediction(
-            **self.ask(**request)
-        )
+        estimates = (results or self.results).get_prediction(**self.ask(**request))
         return estimates.summary_frame()[["estimate", "mspe", "lower", "upper", "in_sample"]]
 
     @cached_property
@@ -101,8 +104,8 @@ class Trial:
         return self.table(mspe="bootstrap")
 
     @cached_property
-    def predictor(self) -> Any:
-        return self.results._predictor(None, **self.options)
+    def predictor(self) -> Predictor:
+        return predictor_of(self.results, None, **self.options)
 
     @property
     def census(self) -> dict[str, Any]:

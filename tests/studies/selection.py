@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import saemodels as sae
+from saemodels.area.hooks import with_exog
 from saemodels.selection import select
 
 SEED = 2016
@@ -86,7 +87,7 @@ def covariates(design, reps, rng, columns=COLUMNS):
 
         @functools.cache
         def loss(terms, model=model, truth=truth):
-            chosen = model._with_exog(model.exog[:, [True, *np.isin(names, terms)]])
+            chosen = with_exog(model, model.exog[:, [True, *np.isin(names, terms)]])
             eblup = chosen.predict_areas(chosen.estimate(model.endog, "reml"), model.endog).mean
             return ((eblup - truth) ** 2).mean()
 

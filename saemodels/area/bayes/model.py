@@ -1,17 +1,20 @@
 """The hierarchical Bayes Fay-Herriot model."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.area import AreaFit, AreaPrediction, FayHerriot, FayHerriotResults
-from saemodels.area.bayes.posterior import Quadrature, mixture_moments, mixture_quantile
-from saemodels.area.bayes.prior import Prior
+from saemodels.area.bayes.posterior import VarianceGrid, mixture_moments, mixture_quantile
+from saemodels.area.bayes.prior import Prior, PriorLike
 from saemodels.area.kernels.blup import blup, spread_out
 from saemodels.area.kernels.gls import AreaRegression, quadratic_forms
 from saemodels.intake.compound import expand_labels
+from saemodels.intake.kinds import Frame
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats, Seed
 from saemodels.tools.workers import Run
@@ -24,6 +27,8 @@ class BayesFayHerriotResults(FayHerriotResults):
     ``params``, ``sigma2_u``, ``eblup`` and ``shrinkage`` are posterior means, and ``bse`` are
     posterior standard deviations.
     """
+
+    model: "BayesFayHerriot"
 
     def posterior_draws(self, *, reps: int = 1000, rng: Seed = None) -> pd.DataFrame:
         """Independent draws of all areas' values together, on the user's scale.
@@ -49,14 +54,16 @@ class BayesFayHerriotResults(FayHerriotResults):
         for node in np.unique(nodes):
             root = np.linalg.cholesky(posterior.cov_params[node])
             params[nodes == node] = posterior.params[node] + params[nodes == node] @ root.T
-        synthetic, sigma2_u = params @ model.area_exog.T, posterior.sigma2_u[nodes]
+        synthetic, sigma2_u = params @ model.area_exog.T, posterior.sigma2_u[nodes, None]
         given = blup(synthetic, sigma2_u, endog, model.sampling_var, model.in_sample)
         noise = stream.standard_normal(given.mean.shape)[:, model.draw_order]
         draws = model.transform.inverse(given.mean + np.sqrt(given.variance) * noise)
-        draws = model._keep_known(np.clip(draws, *model.bounds))
+        draws = np.clip(draws, *model.bounds)
+        if model.known_values is not None:
+            draws = np.where(model.known, model.known_values, draws)
         return pd.DataFrame(draws, columns=expand_labels(model.areas)).rename_axis("draw")
 
-    def summary_facts(self) -> dict[str, Any]:
+    def summary_facts(self) -> dict[str, object]:
         posterior = self.fit.state["posterior"]
         below = np.cumsum(posterior.weights) - posterior.weights / 2
         low, high = np.exp(np.interp([0.025, 0.975], below, np.log(posterior.sigma2_u)))
@@ -96,9 +103,15 @@ class BayesFayHerriot(FayHerriot):
     mspe_methods: ClassVar[tuple[str, ...]] = ("posterior",)
     interval_methods: ClassVar[tuple[str, ...]] = ("credible", "direct")
     results_class: ClassVar[type] = BayesFayHerriotResults
+    fit: Callable[..., BayesFayHerriotResults]
 
     def __init__(
-        self, endog: Any, exog: Any = None, *, prior: Any = "flat", **options: Any
+        self,
+        endog: str | ArrayLike,
+        exog: Frame | ArrayLike | None = None,
+        *,
+        prior: PriorLike = "flat",
+        **options: Any,
     ) -> None:
         super().__init__(endog, exog, **options)
         self.prior = Prior(prior)
@@ -108,7 +121,7 @@ class BayesFayHerriot(FayHerriot):
         return AreaRegression(self.exog, self.sampling_var)
 
     def estimate(self, endog: Floats, method: str) -> AreaFit:
-        posterior = Quadrature(
+        posterior = VarianceGrid(
             self._plain_regression, endog, self.prior.log_density, self.prior.support
         ).posterior()
         weights = posterior.weights
@@ -126,8 +139,8 @@ class BayesFayHerriot(FayHerriot):
     def _given_variance(self, fit: AreaFit, endog: Floats) -> tuple[Floats, Floats, Floats]:
         """The nodes' probabilities, and each area's mean and variance at each node."""
         posterior = fit.state["posterior"]
-        synthetic = posterior.params @ self.area_exog.T
-        given = blup(synthetic, posterior.sigma2_u, endog, self.sampling_var, self.in_sample)
+        synthetic, sigma2_u = posterior.params @ self.area_exog.T, posterior.sigma2_u[:, None]
+        given = blup(synthetic, sigma2_u, endog, self.sampling_var, self.in_sample)
         fitted_var = np.array([quadratic_forms(self.area_exog, c) for c in posterior.cov_params])
         return posterior.weights, given.mean, given.variance + given.shrinkage**2 * fitted_var
 

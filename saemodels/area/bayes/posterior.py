@@ -35,7 +35,7 @@ class Posterior:
     converged: bool
 
 
-class Quadrature:
+class VarianceGrid:
     """One data set, and a prior that is positive between the ends of ``support``."""
 
     def __init__(

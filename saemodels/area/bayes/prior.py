@@ -1,13 +1,22 @@
 """The prior of the variance of the area effects."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from saemodels.storage.records import saveable
 from saemodels.storage.user_code import CarriesCode
 from saemodels.tools.arrays import Floats
 from saemodels.tools.options import choose
+
+
+class _Distribution(Protocol):
+    def logpdf(self, x: Floats, /) -> ArrayLike: ...
+
+
+PriorLike: TypeAlias = str | _Distribution | Callable[[Floats], ArrayLike]
 
 
 @saveable("Prior")
@@ -17,9 +26,9 @@ class Prior(CarriesCode):
     SciPy's own distributions are held by name and arguments, which any later SciPy can read.
     """
 
-    def __init__(self, prior: Any) -> None:
-        self.function: Any = None
-        self.arguments: tuple[list[Any], dict[str, Any]] | None = None
+    def __init__(self, prior: PriorLike) -> None:
+        self.function: Callable[[Floats], ArrayLike] | None = None
+        self.arguments: tuple[list[float], dict[str, float]] | None = None
         self.support = (0.0, np.inf)
         if isinstance(prior, str):
             self.name = choose("prior", prior, ("flat",))

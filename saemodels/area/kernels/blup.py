@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saemodels.area.fit import AreaPrediction
 from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.records import AreaPrediction
 from saemodels.tools.arrays import Bools, Floats
 
 
@@ -25,12 +25,19 @@ def blup(
     sampling_var: Floats,
     in_sample: Bools,
 ) -> AreaPrediction:
-    """Shrink the direct estimates towards the regression's values for all areas."""
-    sigma2_u = np.asarray(sigma2_u)[..., None]
+    """Shrink the direct estimates towards the regression's values for all areas.
+
+    ``sigma2_u`` broadcasts against ``synthetic``, so it may differ by replicate or by area.
+    """
     shrinkage = 1 / (1 + sigma2_u * spread_out(1 / sampling_var, in_sample, 0))
     direct = spread_out(endog, in_sample, 0)
     mean = shrinkage * synthetic + (1 - shrinkage) * direct
     return AreaPrediction(mean=mean, variance=sigma2_u * shrinkage, shrinkage=shrinkage)
+
+
+def from_params(prediction: AreaPrediction, area_exog: Floats, cov_params: Floats) -> Floats:
+    """g2: what the error in the coefficients adds to the MSPE."""
+    return prediction.shrinkage**2 * quadratic_forms(area_exog, cov_params)
 
 
 def corrected(leading: Floats, correction: Floats) -> Floats:
@@ -58,20 +65,6 @@ class MspeParts:
     fitted_var: Floats
     variance: Floats
     bias: Floats
-
-    @classmethod
-    def at(
-        cls,
-        sigma2_u: Floats,
-        cov_params: Floats,
-        exog: Floats,
-        sampling_var: Floats,
-        moments: tuple[Floats, Floats],
-    ) -> "MspeParts":
-        """``sampling_var`` is infinite in unsampled areas."""
-        sigma2_u, variance, bias = (values[..., None] for values in (sigma2_u, *moments))
-        weights, shrinkage = 1 / (sigma2_u + sampling_var), 1 / (1 + sigma2_u / sampling_var)
-        return cls(sigma2_u, weights, shrinkage, quadratic_forms(exog, cov_params), variance, bias)
 
     @property
     def g1(self) -> Floats:

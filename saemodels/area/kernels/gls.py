@@ -32,6 +32,12 @@ def quadratic_forms(rows: Floats, matrix: Floats) -> Floats:
     return row_products(rows @ matrix, rows)
 
 
+def project(exog: Floats, endog: Floats) -> tuple[Floats, Floats, Floats]:
+    """Least squares: an orthonormal basis, the residuals, and one less the leverages."""
+    basis = np.linalg.qr(exog)[0]
+    return basis, endog - basis @ (basis.T @ endog), 1 - row_products(basis, basis)
+
+
 class AreaRegression:
     """The covariates and sampling variances of the sampled areas.
 

@@ -86,14 +86,8 @@ class VarianceEstimator:
         def equation(sigma2_u: Floats, which: Ints) -> Floats:
             return self._equation(centred[rows[which]], sigma2_u)
 
-        roots = falling_roots(
-            equation,
-            grid[cells],
-            grid[cells + 1],
-            values[cells, rows],
-            values[cells + 1, rows],
-            1e-9,
-        )
+        at_ends = values[cells, rows], values[cells + 1, rows]
+        roots = falling_roots(equation, grid[cells], grid[cells + 1], *at_ends, 1e-9)
         at_zero = np.flatnonzero(values[0] <= 0)
         rows, roots = np.append(rows, at_zero), np.append(roots, np.zeros(len(at_zero)))
         height = np.zeros(len(rows))
@@ -205,11 +199,8 @@ class VarianceEstimator:
             ratio = np.linalg.solve(regression.gram(weights), regression.gram(weights**2))
             bias -= np.trace(ratio, axis1=1, axis2=2) / second
         if self.adjustment is not None and self.adjustment.biases:
-            bias += (
-                2
-                * self.adjustment.slope(np.maximum(sigma2_u, 1e-12 * regression.least_var))
-                / second
-            )
+            positive = np.maximum(sigma2_u, 1e-12 * regression.least_var)
+            bias += 2 * self.adjustment.slope(positive) / second
         return 2 / row_products(telling, telling), bias
 
 

@@ -1,17 +1,20 @@
 """The Fay-Herriot model with covariates that are themselves estimates."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.area import AreaDraw, AreaFit, AreaPrediction, FayHerriot, FayHerriotResults
-from saemodels.area.kernels.blup import spread_out
+from saemodels.area.kernels.blup import blup
 from saemodels.area.measurement_error.ybarra_lohr import LEAST_RELIABILITY, NoisyRegression
 from saemodels.intake.columns import describe, numeric, per_row
+from saemodels.intake.kinds import Frame, PerRow
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few
@@ -29,7 +32,7 @@ class MeasurementErrorFayHerriotResults(FayHerriotResults):
         """
         return pd.Series(self.fit.state["bse_naive"], self.model.exog_names, copy=True)
 
-    def summary_facts(self) -> dict[str, Any]:
+    def summary_facts(self) -> dict[str, object]:
         return super().summary_facts() | {"Least reliability": self.fit.state["reliability"]}
 
 
@@ -69,9 +72,15 @@ class MeasurementErrorFayHerriot(FayHerriot):
     mspe_methods: ClassVar[tuple[str, ...]] = ("jackknife",)
     interval_methods: ClassVar[tuple[str, ...]] = ("direct", "cox-calibrated", "synthetic")
     results_class: ClassVar[type] = MeasurementErrorFayHerriotResults
+    fit: Callable[..., MeasurementErrorFayHerriotResults]
 
     def __init__(
-        self, endog: Any, exog: Any = None, *, exog_var: Mapping[Any, Any], **options: Any
+        self,
+        endog: str | ArrayLike,
+        exog: Frame | ArrayLike | None = None,
+        *,
+        exog_var: Mapping[str, PerRow] | Mapping[str | tuple[str, str], PerRow],
+        **options: Any,
     ) -> None:
         super().__init__(endog, exog, **options)
         if not isinstance(exog_var, Mapping) or not exog_var:
@@ -87,7 +96,7 @@ class MeasurementErrorFayHerriot(FayHerriot):
             pair: option if np.isscalar(option) else None for pair, option in sources.items()
         }
 
-    def _pair(self, key: Any) -> tuple[str, ...]:
+    def _pair(self, key: object) -> tuple[str, ...]:
         names = [str(name) for name in (key if isinstance(key, tuple) else (key, key))]
         if len(names) != 2 or not set(names) <= set(self.exog_names):
             raise ValueError(
@@ -111,7 +120,11 @@ class MeasurementErrorFayHerriot(FayHerriot):
                 )
 
     def _read(
-        self, sources: Mapping[Any, Any], frame: pd.DataFrame, areas: pd.Index, what: str
+        self,
+        sources: Mapping[tuple[str, ...], PerRow | None],
+        frame: pd.DataFrame,
+        areas: pd.Index,
+        what: str,
     ) -> Floats:
         """The covariance matrix of the noisy covariates, for each row of a frame."""
         matrices = np.zeros((len(frame), *(len(self.noisy_names),) * 2))
@@ -174,31 +187,19 @@ class MeasurementErrorFayHerriot(FayHerriot):
             "only in part, and are unreliable. Check that exog_var holds variances, or leave out "
             "the noisiest covariate."
         )
-        return AreaFit(
-            params=fit.params,
-            cov_params=fit.cov_params,
-            sigma2_u=fit.sigma2_u,
-            state={"bse_naive": fit.bse_naive, "reliability": fit.reliability},
-            converged=fit.converged,
-            notes=(unreliable,) if fit.reliability < LEAST_RELIABILITY else (),
-        )
+        too_noisy = fit.state["reliability"] < LEAST_RELIABILITY
+        return replace(fit, notes=(unreliable,)) if too_noisy else fit
 
     def predict_areas(self, fit: AreaFit, endog: Floats) -> AreaPrediction:
-        variance = self._regression_var(fit)
-        shrinkage = 1 / (1 + variance * spread_out(1 / self.sampling_var, self.in_sample, 0))
-        resid = spread_out(endog - self.exog @ fit.params, self.in_sample, 0)
-        return AreaPrediction(
-            mean=self.area_exog @ fit.params + (1 - shrinkage) * resid,
-            variance=variance * shrinkage,
-            shrinkage=shrinkage,
-        )
+        synthetic, variance = self.area_exog @ fit.params, self._regression_var(fit)
+        return blup(synthetic, variance, endog, self.sampling_var, self.in_sample)
 
     def simulate(self, fit: AreaFit, rng: np.random.Generator) -> AreaDraw:
         draw, columns = super().simulate(fit, rng), self._errors[0]
         noise = rng.standard_normal((len(self.areas), len(columns), 1))[self.draw_order]
         area_exog = self.area_exog.copy()
         area_exog[:, columns] += (self._error_roots @ noise)[..., 0]
-        return AreaDraw(truth=draw.truth, endog=draw.endog, area_exog=area_exog)
+        return replace(draw, area_exog=area_exog)
 
     def loglike(self, fit: AreaFit, endog: Floats) -> float:
         total = self._regression_var(fit)[self.in_sample] + self.sampling_var

@@ -1,28 +1,15 @@
 """Weighted least squares corrected for the known errors of some covariates."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
+from saemodels.area.kernels.records import AreaFit
 from saemodels.tools.arrays import Floats, Ints
 
 #: The correction divides by the reliability, so it stops here.
 LEAST_RELIABILITY = 0.1
 
 _MOST_STEPS = 500
-
-
-@dataclass(frozen=True)
-class NoisyFit:
-    """``reliability`` is the least share of signal in any combination of the covariates."""
-
-    params: Floats
-    cov_params: Floats
-    bse_naive: Floats
-    sigma2_u: float
-    reliability: float
-    converged: bool
 
 
 class NoisyRegression:
@@ -53,8 +40,11 @@ class NoisyRegression:
         variance = 2 * np.mean((max(unbiased, 0) + known) ** 2) / spare
         return float(unbiased + np.sqrt(unbiased**2 + 4 * variance)) / 2
 
-    def fit(self, endog: Floats, adjusted: bool) -> NoisyFit:
-        """Iterate between the weights and the estimates."""
+    def fit(self, endog: Floats, adjusted: bool) -> AreaFit:
+        """Iterate between the weights and the estimates.
+
+        The state's ``reliability`` is the least share of signal in any combination of covariates.
+        """
         total, converged, damping, change = np.ones(len(endog)), False, 1.0, np.inf
         for step in range(_MOST_STEPS):
             gram, corrected, reliability = self._system(1 / total)
@@ -75,11 +65,10 @@ class NoisyRegression:
         shared = carried @ self.to_noisy / total[:, None]
         bread = self.to_params @ np.linalg.inv(corrected)
         naive = self.to_params @ np.linalg.inv(gram) @ self.to_params.T
-        return NoisyFit(
-            self.to_params @ coefficients,
-            bread @ (gram + shared.T @ shared) @ bread.T,
-            np.sqrt(np.diag(naive)),
-            sigma2_u,
-            reliability,
-            converged,
+        return AreaFit(
+            params=self.to_params @ coefficients,
+            cov_params=bread @ (gram + shared.T @ shared) @ bread.T,
+            sigma2_u=sigma2_u,
+            state={"bse_naive": np.sqrt(np.diag(naive)), "reliability": reliability},
+            converged=converged,
         )

@@ -1,23 +1,14 @@
 """Huber's estimating equations for the area-level model, as in Sinha and Rao (2009)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import optimize, special
 
 from saemodels.area.kernels.blup import spread_out
 from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.records import AreaFit
 from saemodels.tools.arrays import Bools, Floats
 
 _MOST_STEPS = 500
-
-
-@dataclass(frozen=True)
-class HuberFit:
-    params: Floats
-    cov_params: Floats
-    sigma2_u: float
-    converged: bool
 
 
 def huber_weights(standardized: Floats, k: float) -> Floats:
@@ -83,7 +74,7 @@ class HuberRegression:
             high = low
         return 0.0
 
-    def fit(self) -> HuberFit:
+    def fit(self) -> AreaFit:
         """The variance, the coefficients, and Huber's covariance for them."""
         sigma2_u = self._variance()
         total = sigma2_u + self.sampling_var
@@ -91,11 +82,11 @@ class HuberRegression:
         inside = max(np.mean(np.abs(psi) < self.k), 1 / areas)
         inflation = max(psi @ psi / (areas - width), self.expected) / inside**2
         inverse = np.linalg.inv((self.basis.T / total) @ self.basis)
-        return HuberFit(
-            self.to_params @ (self.least_squares + self.coefficients),
-            inflation * self.to_params @ inverse @ self.to_params.T,
-            sigma2_u,
-            self.converged,
+        return AreaFit(
+            params=self.to_params @ (self.least_squares + self.coefficients),
+            cov_params=inflation * self.to_params @ inverse @ self.to_params.T,
+            sigma2_u=sigma2_u,
+            converged=self.converged,
         )
 
 

@@ -1,13 +1,15 @@
 """The Fay-Herriot model with a fit that outlying areas cannot pull far."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from saemodels.area import AreaFit, AreaPrediction, FayHerriot, FayHerriotResults
-from saemodels.area.kernels.blup import spread_out
-from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.blup import from_params, spread_out
 from saemodels.area.robust.contamination import Contamination
 from saemodels.area.robust.huber import (
     HuberRegression,
@@ -15,6 +17,7 @@ from saemodels.area.robust.huber import (
     huber_weights,
     pseudo_linear_mspe,
 )
+from saemodels.intake.kinds import Frame
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.options import check_positive, choose
@@ -24,14 +27,17 @@ from saemodels.tools.options import check_positive, choose
 class RobustFayHerriotResults(FayHerriotResults):
     """What `RobustFayHerriot.fit` returns."""
 
+    model: "RobustFayHerriot"
+
     @property
     def robust_weights(self) -> pd.Series:
         """Each sampled area's weight in the fit: 1, or less for a residual beyond ``k``."""
-        return self._by_area(self.fit.state["weights"], "robust_weights")
+        areas = self.fittedvalues.index
+        return pd.Series(self.fit.state["weights"], areas, name="robust_weights", copy=True)
 
-    def summary_facts(self) -> dict[str, Any]:
+    def summary_facts(self) -> dict[str, object]:
         model = self.model
-        facts = {"Huber's k": model.k, "Outliers in": model.outliers}
+        facts: dict[str, object] = {"Huber's k": model.k, "Outliers in": model.outliers}
         if model.max_shift is not None:
             facts["max_shift"] = model.max_shift
         facts["Downweighted areas"] = int((self.robust_weights < 1).sum())
@@ -73,11 +79,12 @@ class RobustFayHerriot(FayHerriot):
     mspe_methods: ClassVar[tuple[str, ...]] = ("mixture", "pseudo-linear")
     interval_methods: ClassVar[tuple[str, ...]] = ("direct", "cox-calibrated", "synthetic")
     results_class: ClassVar[type] = RobustFayHerriotResults
+    fit: Callable[..., RobustFayHerriotResults]
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: str | ArrayLike,
+        exog: Frame | ArrayLike | None = None,
         *,
         k: float = 1.345,
         outliers: str = "both",
@@ -93,16 +100,8 @@ class RobustFayHerriot(FayHerriot):
         fit = HuberRegression(self.exog, self.sampling_var, endog, self.k).fit()
         resid = endog - self.exog @ fit.params
         contamination = Contamination.given(resid, self.sampling_var, fit.sigma2_u, len(fit.params))
-        return AreaFit(
-            params=fit.params,
-            cov_params=fit.cov_params,
-            sigma2_u=fit.sigma2_u,
-            state={
-                "contamination": contamination,
-                "weights": huber_weights(resid / np.sqrt(fit.sigma2_u + self.sampling_var), self.k),
-            },
-            converged=fit.converged,
-        )
+        weights = huber_weights(resid / np.sqrt(fit.sigma2_u + self.sampling_var), self.k)
+        return replace(fit, state={"contamination": contamination, "weights": weights})
 
     def _gains(self, fit: AreaFit, resid: Floats) -> tuple[Floats, Floats]:
         """The weights on the direct estimates, before and after ``max_shift``."""
@@ -133,19 +132,13 @@ class RobustFayHerriot(FayHerriot):
         contamination = fit.state["contamination"]
         effects, variance = contamination.effects(resid, self.sampling_var)
         squares = variance + (self._gains(fit, resid)[1] * resid - effects) ** 2
-        shrinkage = self.predict_areas(fit, endog).shrinkage
-        from_params = shrinkage**2 * quadratic_forms(self.area_exog, fit.cov_params)
-        return spread_out(squares, self.in_sample, contamination.variance) + from_params
+        g2 = from_params(self.predict_areas(fit, endog), self.area_exog, fit.cov_params)
+        return spread_out(squares, self.in_sample, contamination.variance) + g2
 
     def _pseudo_linear(self, fit: AreaFit, endog: Floats, resid: Floats) -> Floats:
-        gain, limited = self._gains(fit, resid)
+        (gain, limited), weights = self._gains(fit, resid), fit.state["weights"]
         mspe = pseudo_linear_mspe(
-            self.area_exog,
-            self.in_sample,
-            self.sampling_var,
-            fit.sigma2_u,
-            fit.state["weights"],
-            gain,
+            self.area_exog, self.in_sample, self.sampling_var, fit.sigma2_u, weights, gain
         )
         # A prediction that max_shift moved counts as a fixed multiple of its direct estimate.
         moved = limited > gain

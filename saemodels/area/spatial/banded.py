@@ -5,7 +5,6 @@ number of areas.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +17,7 @@ _LEAST_BLOCK = 48
 _MANY_COLUMNS = 24
 
 
-def lower_band(matrix: Any, width: int) -> Floats:
+def lower_band(matrix: sparse.csr_array, width: int) -> Floats:
     """A symmetric matrix in LAPACK's storage, where row k is the k-th diagonal below the main."""
     entries = sparse.tril(matrix, format="coo")
     band = np.zeros((width + 1, matrix.shape[0]), order="F")

@@ -1,15 +1,19 @@
 """The Fay-Herriot model with spatially correlated area effects."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from saemodels.area import AreaFit, AreaPrediction, FayHerriot
+from saemodels.area.kernels.adjustments import Adjustment
 from saemodels.area.kernels.gls import AreaRegression
 from saemodels.area.spatial.sar import MOST_RHO, SarLikelihood, SarMap
 from saemodels.area.spatial.sar_mspe import SarExpansion
+from saemodels.intake.kinds import Frame
 from saemodels.intake.labels import match_labels
 from saemodels.intake.neighbors import read_neighbors, row_standardized
 from saemodels.storage.records import saveable
@@ -63,7 +67,14 @@ class SpatialFayHerriot(FayHerriot):
     mspe_methods: ClassVar[tuple[str, ...]] = ("prasad-rao",)
     interval_methods: ClassVar[tuple[str, ...]] = ("direct", "cox-calibrated", "synthetic")
 
-    def __init__(self, endog: Any, exog: Any = None, *, neighbors: Any, **options: Any) -> None:
+    def __init__(
+        self,
+        endog: str | ArrayLike,
+        exog: Frame | ArrayLike | None = None,
+        *,
+        neighbors: object,
+        **options: Any,
+    ) -> None:
         super().__init__(endog, exog, **options)
         _check_size(len(self.areas))
         area_map = read_neighbors(neighbors, self.areas, self.area_column is not None)
@@ -107,6 +118,10 @@ class SpatialFayHerriot(FayHerriot):
         area_map, places = self._layout
         return area_map.scatter(places[self.in_sample], sampled)
 
+    @cached_property
+    def _precision(self) -> Floats:
+        return self._on_map(1 / self.sampling_var)
+
     def _log_factor(self, sigma2_u: float) -> float:
         return float(self.log_adjustment(np.array([sigma2_u]))[0])
 
@@ -114,22 +129,15 @@ class SpatialFayHerriot(FayHerriot):
         area_map, places = self._layout
         likelihood = SarLikelihood(area_map, places[self.in_sample], self._plain_regression, endog)
         fit = likelihood.fit(method != "ml", self._log_factor if method == "amrl" else None)
+        rho = fit.extra["rho"]
         at_limit = (
-            f"rho is at its limit of {fit.rho:.3f}: the data hardly determine it, or the formula "
+            f"rho is at its limit of {rho:.3f}: the data hardly determine it, or the formula "
             'lacks a trend across the map. Compare with FayHerriot, and use mspe="bootstrap".'
         )
-        return AreaFit(
-            params=fit.params,
-            cov_params=fit.cov_params,
-            sigma2_u=fit.sigma2_u,
-            extra={"rho": fit.rho},
-            converged=fit.converged,
-            notes=(at_limit,) if abs(fit.rho) > MOST_RHO - 1e-9 else (),
-        )
+        return replace(fit, notes=(at_limit,)) if abs(rho) > MOST_RHO - 1e-9 else fit
 
     def predict_areas(self, fit: AreaFit, endog: Floats) -> AreaPrediction:
-        area_map, places = self._layout
-        precision = self._on_map(1 / self.sampling_var)
+        (area_map, places), precision = self._layout, self._precision
         factor = area_map.factor(fit.extra["rho"], fit.sigma2_u * precision)
         effects = factor.solve(precision * self._on_map(endog - self.exog @ fit.params))
         # An area that the map lacks has no effect, even where the direct estimates were removed.
@@ -141,9 +149,8 @@ class SpatialFayHerriot(FayHerriot):
             shrinkage=1 - variance * precision[places],
         )
 
-    def _unexplained_exog(self, fit: AreaFit, shrinkage: Floats) -> Floats:
-        area_map, places = self._layout
-        precision = self._on_map(1 / self.sampling_var)
+    def unexplained_exog(self, fit: AreaFit, shrinkage: Floats) -> Floats:
+        (area_map, places), precision = self._layout, self._precision
         factor = area_map.factor(fit.extra["rho"], fit.sigma2_u * precision)
         smoothed = factor.solve(precision[:, None] * self._on_map(self.exog))
         return (self.exog - fit.sigma2_u * smoothed[places[self.in_sample]]) / shrinkage[:, None]
@@ -156,8 +163,7 @@ class SpatialFayHerriot(FayHerriot):
         return area_map.correlate(fit.extra["rho"], noise)[places]
 
     def loglike(self, fit: AreaFit, endog: Floats) -> float:
-        area_map, rho = self._layout[0], fit.extra["rho"]
-        precision = self._on_map(1 / self.sampling_var)
+        area_map, rho, precision = self._layout[0], fit.extra["rho"], self._precision
         resid = self._on_map(endog - self.exog @ fit.params)
         factor = area_map.factor(rho, fit.sigma2_u * precision)
         squares = (precision * resid) @ factor.solve(area_map.times(rho, resid))
@@ -168,12 +174,10 @@ class SpatialFayHerriot(FayHerriot):
         area_map, places = self._layout
         sigma2_u, slope = fit.sigma2_u, 0.0
         if fit.method == "amrl":
-            up, down = (self._log_factor(sigma2_u * (1 + h)) for h in (1e-5, -1e-5))
-            slope = (up - down) / (2e-5 * sigma2_u)
-        precision = self._on_map(1 / self.sampling_var)
-        expansion = SarExpansion(area_map, precision, sigma2_u, fit.extra["rho"])
+            slope = Adjustment(self.log_adjustment).slope(np.array([sigma2_u]))[0]
+        expansion = SarExpansion(area_map, self._precision, sigma2_u, fit.extra["rho"])
         exog = area_map.scatter(places, self.area_exog)
-        return expansion.parts(exog, fit.cov_params, fit.method != "ml", slope).mspe[places]
+        return expansion.mspe(exog, fit.cov_params, fit.method != "ml", slope)[places]
 
 
 def _check_size(places: int) -> None:

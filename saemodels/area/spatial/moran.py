@@ -1,18 +1,17 @@
 """Moran's test for spatial correlation in the residuals of a Fay-Herriot fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from saemodels.area import FayHerriotResults
+from saemodels.area.kernels.gls import project
 from saemodels.area.spatial.model import SpatialFayHerriot
 from saemodels.intake.neighbors import read_neighbors, row_standardized
 from saemodels.tools.arrays import Floats
 
 
-def morans_i(results: FayHerriotResults, neighbors: Any) -> pd.Series:
+def morans_i(results: FayHerriotResults, neighbors: object) -> pd.Series:
     """Test whether neighbouring areas have similar residuals.
 
     A small p-value speaks for `SpatialFayHerriot`. The residuals are the sampled areas' direct
@@ -49,9 +48,8 @@ def morans_i(results: FayHerriotResults, neighbors: Any) -> pd.Series:
     return pd.Series(values, ["statistic", "expected", "std_err", "z", "pvalue"], name="morans_i")
 
 
-def _test(endog: Floats, exog: Floats, weights: Any) -> list[float]:
-    basis = np.linalg.qr(exog)[0]
-    resid = endog - basis @ (basis.T @ endog)
+def _test(endog: Floats, exog: Floats, weights: sparse.csr_array) -> list[float]:
+    basis, resid, _ = project(exog, endog)
     symmetric = (weights + weights.T) * (len(endog) / weights.sum() / 2)
     statistic = resid @ (symmetric @ resid) / (resid @ resid)
     moved = symmetric @ basis

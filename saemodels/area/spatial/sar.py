@@ -6,9 +6,7 @@ estimates have inverse covariance P M^-1 C, and given them the effects have cova
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +14,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from saemodels.area.kernels.gls import AreaRegression
+from saemodels.area.kernels.records import AreaFit
 from saemodels.area.spatial.banded import BandedCholesky, lower_band
 from saemodels.numerics.newton import maximize_in_rectangle
 from saemodels.tools.arrays import Floats, Ints
@@ -32,7 +31,7 @@ _LOG_RANGE = 25
 class SarMap:
     """Row-standardised weights, reordered into a band. ``rank`` is each place's new position."""
 
-    def __init__(self, weights: Any) -> None:
+    def __init__(self, weights: sparse.csr_array) -> None:
         self.size = weights.shape[0]
         # The areas that neighbour one area are all linked in the precision matrix.
         most = int(np.diff(sparse.csr_array(weights).indptr).max())
@@ -82,15 +81,6 @@ class SarMap:
         return full
 
 
-@dataclass(frozen=True)
-class SarFit:
-    params: Floats
-    cov_params: Floats
-    sigma2_u: float
-    rho: float
-    converged: bool
-
-
 class SarLikelihood:
     """One data set, whose sampled areas lie at ``places`` of a map."""
 
@@ -125,7 +115,7 @@ class SarLikelihood:
             log_determinant += 2 * np.log(pivots[:-1]).sum()
         return -(log_determinant + (0 if failed else pivots[-1] ** 2)) / 2
 
-    def fit(self, restricted: bool, log_adjustment: Callable[[float], float] | None) -> SarFit:
+    def fit(self, restricted: bool, log_adjustment: Callable[[float], float] | None) -> AreaFit:
         """Climb from each peak of a coarse grid, in log A and atanh rho."""
 
         def objective(log_share: float, angle: float) -> float:
@@ -145,16 +135,22 @@ class SarLikelihood:
         if may_vanish and height <= self.profile(0.0, 0.0, restricted) + 1e-7:
             # Without effects there is no correlation to estimate.
             sigma2_u, rho, converged = 0.0, 0.0, True
-        return SarFit(*self._coefficients(sigma2_u, rho), float(sigma2_u), float(rho), converged)
+        return self._at(float(sigma2_u), float(rho), converged)
 
-    def _coefficients(self, sigma2_u: float, rho: float) -> tuple[Floats, Floats]:
+    def _at(self, sigma2_u: float, rho: float, converged: bool) -> AreaFit:
         moments, regression = self._moments(sigma2_u, rho)[0], self.regression
         inverse = np.linalg.inv((moments + moments.T)[:-1, :-1] / 2)
         # The plain fit at A = 0 carries the basis, and what was removed, back to the covariates.
         plain = regression.solve(np.vstack([regression.basis.T, self._removed]), np.zeros(1))
         carried = regression.params(plain)
         to_params, removed = carried[:-1].T, carried[-1]
-        return removed + to_params @ inverse @ moments[:-1, -1], to_params @ inverse @ to_params.T
+        return AreaFit(
+            params=removed + to_params @ inverse @ moments[:-1, -1],
+            cov_params=to_params @ inverse @ to_params.T,
+            sigma2_u=sigma2_u,
+            extra={"rho": rho},
+            converged=converged,
+        )
 
 
 def _starts(objective: Callable[[float, float], float]) -> list[Floats]:

@@ -5,8 +5,6 @@ derivatives in (A, rho), each term is the diagonal of a product such as L G_j V^
 come from sparse solutions for a few columns at a time, so no dense square matrix is held.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from saemodels.area.kernels.blup import corrected
@@ -15,21 +13,6 @@ from saemodels.area.spatial.sar import SarMap
 from saemodels.tools.arrays import Floats, Ints
 
 _COLUMNS = 192
-
-
-@dataclass(frozen=True)
-class SarMspeParts:
-    """``bias`` is what the bias of the estimates of A and rho adds to g1."""
-
-    g1: Floats
-    g2: Floats
-    g3: Floats
-    g4: Floats
-    bias: Floats
-
-    @property
-    def mspe(self) -> Floats:
-        return corrected(self.g1, self.g3 - self.g4 - self.bias) + self.g2 + self.g3
 
 
 def _dots(left: Floats, right: Floats) -> Floats:
@@ -90,10 +73,10 @@ class SarExpansion:
         ]
         return np.array(traces), -np.array([np.trace(one) for one in small])
 
-    def parts(
+    def mspe(
         self, exog: Floats, cov_params: Floats, restricted: bool, adjustment_slope: float = 0.0
-    ) -> SarMspeParts:
-        """The terms at every place. The information is REML's for every method."""
+    ) -> Floats:
+        """At every place. The information is REML's for every method."""
         places = np.arange(self.map.size)
         blocks = [self._columns(places[at : at + _COLUMNS]) for at in places[::_COLUMNS]]
         g1, slopes, g3, g4, traces = (
@@ -104,13 +87,11 @@ class SarExpansion:
         covariance = _covariance(information, self.sigma2_u, self.rho)
         drift = np.array([adjustment_slope, 0]) if restricted else score / 2
         leftover = exog - self.sigma2_u * self.posterior(self.precision * exog)
-        return SarMspeParts(
-            g1,
-            quadratic_forms(leftover, cov_params),
-            np.tensordot(covariance, g3),
-            np.tensordot(covariance, g4),
-            covariance @ drift @ slopes,
-        )
+        g2 = quadratic_forms(leftover, cov_params)
+        g3, g4 = np.tensordot(covariance, g3), np.tensordot(covariance, g4)
+        # What the bias of the estimates of A and rho adds to g1.
+        bias = covariance @ drift @ slopes
+        return corrected(g1, g3 - g4 - bias) + g2 + g3
 
 
 def _covariance(information: Floats, sigma2_u: float, rho: float) -> Floats:

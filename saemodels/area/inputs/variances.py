@@ -1,6 +1,4 @@
-"""Between the user's scale and the model's: sampling variances in, estimates and MSPE out."""
-
-from typing import Any
+"""The sampling variances, from the user's scale to the model's."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +6,7 @@ import pandas as pd
 from saemodels.intake.columns import column, describe, is_missing, numeric
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import few
-from saemodels.transforms import Arcsine, BaseTransform, Identity, Transform
+from saemodels.transforms import Arcsine, BaseTransform, Transform
 
 SHORTHANDS = ("log", "logit", "arcsine")
 
@@ -107,23 +105,3 @@ def _check_positive(values: Floats, sampled: Bools, what: str, areas: pd.Index) 
             "those areas to predict them as unsampled. If every unit of an area was observed, "
             "mark it with enumerated=."
         )
-
-
-def user_mspe(
-    transform: BaseTransform, backtransform: str, estimate: Any, mean: Floats, mspe: Floats
-) -> Floats:
-    """Carry an MSPE from the model's scale to the user's."""
-    if isinstance(transform, Identity):
-        return mspe
-    if backtransform == "crude":
-        return transform.inverse_derivative(mean + mspe / 2) ** 2 * mspe
-    with np.errstate(divide="ignore"):
-        truncated = transform.forward(transform.inverse(mean))
-    integrated = transform.inverse_squared_error(
-        estimate, np.where(np.isfinite(truncated), truncated, mean), mspe
-    )
-    if backtransform == "bias-corrected":
-        return integrated
-    # The delta method collapses where the inverse is flat, as at a rate of 0 or 1.
-    linear = transform.inverse_derivative(mean) ** 2 * mspe
-    return np.where(linear < integrated / 10, integrated, linear)

@@ -1,30 +1,24 @@
 """Bootstrap refits on the model's scale: in blocks, or one by one through a subclass's hooks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saemodels.area.fit import AreaFit, AreaPrediction
-from saemodels.area.kernels.blup import blup
+from saemodels.area.hooks import AreaModel, with_exog
+from saemodels.area.kernels.blup import blup, from_params
 from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.records import AreaFit, AreaPrediction
 from saemodels.area.rates import binomial_endog
 from saemodels.tools.arrays import Floats
 from saemodels.tools.workers import Run
-
-if TYPE_CHECKING:
-    from saemodels.area.model import FayHerriot
-
-#: The hooks that define the model and its predictor.
-HOOKS = ("estimate_variance", "estimate", "predict_areas", "simulate_effects", "simulate")
 
 _BLOCK_VALUES = 2**16
 _STREAM_REPS = 50
 
 
 @dataclass(frozen=True)
-class Refits:
+class AreaReplicates:
     """A block of replicates. ``spread`` is the denominator of the pivot."""
 
     truth: Floats
@@ -36,33 +30,22 @@ class Refits:
     cov_params: Floats
 
 
-def changed_hooks(
-    model: "FayHerriot", since: str = "fit", hooks: tuple[str, ...] = HOOKS
-) -> list[str]:
-    """The hooks that were overridden after the class that defines the method ``since``."""
-    owners = [cls for cls in type(model).__mro__ if since in vars(cls)]
-    return model._overrides(owners[-1] if since == "fit" else owners[0], *hooks)
-
-
-def pivot_spread(model: "FayHerriot", fit: AreaFit, prediction: AreaPrediction) -> Floats:
+def pivot_spread(model: AreaModel, fit: AreaFit, prediction: AreaPrediction) -> Floats:
     """Root g1. Where that can vanish, g2 is added to keep the pivot finite."""
-    if prediction.variance.all() and not changed_hooks(model, hooks=("estimate", "predict_areas")):
+    if prediction.variance.all() and model._abilities.plain_pivot:
         return np.sqrt(prediction.variance)
-    g2 = prediction.shrinkage**2 * quadratic_forms(model.area_exog, fit.cov_params)
-    return np.sqrt(prediction.variance + g2)
+    return np.sqrt(prediction.variance + from_params(prediction, model.area_exog, fit.cov_params))
 
 
 def refits(
-    model: "FayHerriot", fit: AreaFit, run: Run, *key: int, binomial: bool = False
-) -> Iterator[Refits]:
+    model: AreaModel, fit: AreaFit, run: Run, *key: int, binomial: bool = False
+) -> Iterator[AreaReplicates]:
     """Simulate from a fit and refit, ``run.reps`` times. Both paths take the same normal draws."""
     block = max(1, _BLOCK_VALUES // len(model.areas))
     streams = run.blocks(min(block, _STREAM_REPS))
-    if changed_hooks(model):
+    if model._abilities.departures:
         return run.map(
-            lambda stream: _through_hooks(
-                model, fit, run.stream(*key, stream[0]), stream[1], binomial
-            ),
+            lambda task: _through_hooks(model, fit, run.stream(*key, task[0]), task[1], binomial),
             streams,
             prefer="processes",
         )
@@ -73,41 +56,31 @@ def refits(
 
 
 def _through_hooks(
-    model: "FayHerriot", fit: AreaFit, rng: np.random.Generator, reps: int, binomial: bool
-) -> Refits:
+    model: AreaModel, fit: AreaFit, rng: np.random.Generator, reps: int, binomial: bool
+) -> AreaReplicates:
     replicates = []
     for _ in range(reps):
         draw = model.simulate(fit, rng)
         if binomial:
             draw = replace(draw, endog=binomial_endog(model, draw.truth, rng))
-        replica = model if draw.area_exog is None else model._with_exog(draw.area_exog)
+        replica = with_exog(model, draw.area_exog)
         refit = replica._estimate(draw.endog.copy(), fit.method)
         prediction = replica.predict_areas(refit, draw.endog.copy())
-        spread = pivot_spread(replica, refit, prediction)
-        replicates.append(
-            Refits(
-                draw.truth,
-                draw.endog,
-                prediction.mean,
-                prediction.variance,
-                spread,
-                np.asarray(refit.sigma2_u),
-                refit.cov_params,
-            )
-        )
-    return Refits(*(np.array([getattr(one, f.name) for one in replicates]) for f in fields(Refits)))
+        moments = prediction.mean, prediction.variance, pivot_spread(replica, refit, prediction)
+        replicates.append((draw.truth, draw.endog, *moments, refit.sigma2_u, refit.cov_params))
+    return AreaReplicates(*map(np.array, zip(*replicates, strict=True)))
 
 
 class _Batch:
     """The default hooks, for many replicates at once."""
 
-    def __init__(self, model: "FayHerriot", fit: AreaFit, binomial: bool) -> None:
+    def __init__(self, model: AreaModel, fit: AreaFit, binomial: bool) -> None:
         self.model, self.fit, self.binomial = model, fit, binomial
         self.estimator = None if model.fixed else model._estimator(fit.method)
         self.synthetic = model.area_exog @ fit.params
         self.order = (model.draw_order, model._sampled_order)
 
-    def __call__(self, streams: list[tuple[np.random.Generator, int]]) -> Refits:
+    def __call__(self, streams: list[tuple[np.random.Generator, int]]) -> AreaReplicates:
         model, fit, areas = self.model, self.fit, len(self.synthetic)
         noise = np.concatenate(
             [rng.standard_normal((reps, areas + len(model.exog))) for rng, reps in streams]
@@ -116,12 +89,8 @@ class _Batch:
         endog: Floats
         if self.binomial:
             parts = np.split(truth, np.cumsum([reps for _, reps in streams])[:-1])
-            endog = np.concatenate(
-                [
-                    binomial_endog(model, part, rng)
-                    for part, (rng, _) in zip(parts, streams, strict=True)
-                ]
-            )
+            pairs = zip(parts, streams, strict=True)
+            endog = np.concatenate([binomial_endog(model, part, rng) for part, (rng, _) in pairs])
         else:
             endog = np.sqrt(model.sampling_var) * noise.take(areas + self.order[1], axis=1)
             endog += truth if model.in_sample.all() else truth[:, model.in_sample]
@@ -136,10 +105,10 @@ class _Batch:
             weighted = regression.solve(endog, sigma2_u)
             synthetic = regression.params(weighted) @ model.area_exog.T
             cov_params = regression.cov_params(weighted)
-        prediction = blup(synthetic, sigma2_u, endog, model.sampling_var, model.in_sample)
+        prediction = blup(synthetic, sigma2_u[:, None], endog, model.sampling_var, model.in_sample)
         spread = np.sqrt(prediction.variance)
         if (flat := sigma2_u == 0).any():
             spread[flat] = np.sqrt(quadratic_forms(model.area_exog, cov_params[flat]))
-        return Refits(
+        return AreaReplicates(
             truth, endog, prediction.mean, prediction.variance, spread, sigma2_u, cov_params
         )
