@@ -13,6 +13,7 @@ from saemodels.spree import SPREEModel
 from saemodels.testing.trial import Trial, left_alone, require, same
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.model import NestedErrorEBP
+from saemodels.unit.refits import simulate_survey
 
 _SAME_FIT = "estimate gives the same fit for other data. Use its endog argument, not self.endog."
 
@@ -59,7 +60,7 @@ def _area_hooks(model: FayHerriot, fit: AreaFit, rng: np.random.Generator) -> No
 def _unit_hooks(model: NestedErrorEBP, fit: UnitFit, rng: np.random.Generator) -> None:
     effects = model.simulate_effects(fit, len(model.areas), rng)
     require(len(effects) == len(model.areas), "simulate_effects must give one for each area.")
-    values = model.simulate_survey(fit, rng)
+    values = simulate_survey(model, fit, rng)
     _require_shape(values, np.shape(model.observed), "The result of simulate")
     require(not same(model.estimate(values, model.methods[0]).params, fit.params), _SAME_FIT)
 
@@ -119,7 +120,7 @@ def _refit(trial: Trial, rng: np.random.Generator) -> AreaFit | UnitFit:
     if isinstance(model, FayHerriot):
         draw = model.simulate(fit, rng)
         return with_exog(model, draw.area_exog).estimate(draw.endog, trial.method)
-    return model.estimate(model.simulate_survey(fit, rng), trial.method)
+    return model.estimate(simulate_survey(model, fit, rng), trial.method)
 
 
 def check_recovery(trial: Trial) -> None:
