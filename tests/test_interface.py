@@ -44,6 +44,9 @@ def members(cls, exported):
         if owner not in inherited and owner.__module__.startswith("saemodels")
         for name in vars(owner)
     }
+    # What a release listed stays listed when it moves to a parent.
+    listed = re.findall(rf"^saemodels[.\w]*\.{cls.__name__}\.(\w+)", "\n".join(released()), re.M)
+    names |= {name for name in listed if hasattr(cls, name)}
     if dataclasses.is_dataclass(cls):
         names |= {field.name for field in dataclasses.fields(cls)}
     return {name: getattr(cls, name, None) for name in sorted(names) if not name.startswith("_")}

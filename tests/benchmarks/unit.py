@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import saemodels as sae
 from tests.benchmarks.harness import draw_seconds, peak_megabytes, report, seconds
@@ -44,9 +45,9 @@ def country(size):
     return units(np.arange(areas).repeat(50), effects, rng), census
 
 
-def fit(survey, census, transform="log"):
-    model = sae.NestedErrorEBP(FORMULA, survey, area="area", population=census, transform=transform)
-    return model.fit()
+def fit(survey, census, transform="log", **options):
+    options |= {"area": "area", "population": census, "transform": transform}
+    return sae.NestedErrorEBP(FORMULA, survey, **options).fit()
 
 
 def predict(results, reps=REPS, **options):
@@ -98,6 +99,16 @@ def additive():
     report("Its refits and predictions on two cores", one / two, "times faster", at_least=1.6)
 
 
+def error_law():
+    namespace = {"sae": sae, "np": np, "special": special}
+    guide = (Path(__file__).parents[2] / "docs/write-your-own-model.md").read_text()
+    exec(guide[guide.index("class StudentErrors") : guide.index("country = sae")], namespace)
+    survey, (census,) = country(10**5)
+    ratio = seconds(lambda: predict(fit(survey, census, errors=namespace["StudentErrors"]())))
+    ratio /= seconds(lambda: run(survey, census))
+    report("The guide's own law of errors, against the normal one", ratio, "times", at_most=2)
+
+
 def indicators():
     draw, unit = draw_seconds(), "draws per simulated value"
     survey, (census,) = country(10**5)
@@ -144,6 +155,6 @@ def parquet():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (additive, indicators, text, parquet)}
+    parts = {part.__name__: part for part in (additive, error_law, indicators, text, parquet)}
     for name in sys.argv[1:] or parts:
         parts[name]()
