@@ -20,7 +20,13 @@ from saemodels.tools.options import check_positive
 Coefficients: TypeAlias = ArrayLike | Mapping[str, float]
 
 
-@saveable("FayHerriot")
+@saveable(
+    "FayHerriot",
+    figures="formula design endog_names exog_names notes areas area_column transform bounds "
+    "area_exog in_sample exog sampling_var fixed known_values",
+    records="endog direct direct_var area_data",
+    rows="dropped",
+)
 class FayHerriot(AreaModel):
     r"""The area-level model of Fay and Herriot (1979).
 

@@ -27,7 +27,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@saveable("FayHerriotResults")
+@saveable(
+    "FayHerriotResults",
+    figures="model method sigma2_u converged fit nobs k_params llf llf_restricted fixed prediction",
+)
 class FayHerriotResults(RegressionResults):
     """What `FayHerriot.fit` returns.
 

@@ -16,7 +16,11 @@ from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
 
 
-@saveable("unit.layout")
+@saveable(
+    "unit.layout",
+    figures="labels domain area weight squared_weight exog_sum size counted",
+    rows="observed",
+)
 @dataclass(frozen=True)
 class Layout:
     """Sums over the unobserved units of each part, which is one area's share of one domain.

@@ -32,7 +32,7 @@ class Tally(Protocol):
 
 
 @dataclass(frozen=True)
-class Summary:
+class PieceSums:
     """What the merge needs of a piece. The tables are laid out as the store's."""
 
     areas: pd.Index
@@ -64,7 +64,7 @@ class Summariser:
     tally: Tally | None = None
     keep: bool = False
 
-    def __call__(self, rows: pd.DataFrame | Piece) -> Summary:
+    def __call__(self, rows: pd.DataFrame | Piece) -> PieceSums:
         piece = rows if isinstance(rows, Piece) else self.encoder(rows)
         keys, extra = self.tally.keys_and_values(piece) if self.tally else ([], [])
         weight, linked = piece.weight, np.empty(0, dtype=np.intp)
@@ -80,7 +80,9 @@ class Summariser:
             further = self.tally.further_sums(piece, ones if weight is None else weight)
         sums = Sums.of([piece.domain.codes, piece.area.codes, *keys], values)
         tables = _table(piece, linked), _table(piece, slice(None)) if self.keep else None
-        return Summary(piece.area.labels, piece.domain.labels, sums, further, piece.links, *tables)
+        return PieceSums(
+            piece.area.labels, piece.domain.labels, sums, further, piece.links, *tables
+        )
 
 
 class Numbering:
@@ -155,7 +157,7 @@ class Merge:
         self._sums, self._further = _Growing(), _Growing()
         self._observed: list[Floats] = []
 
-    def add(self, summary: Summary) -> None:
+    def add(self, summary: PieceSums) -> None:
         domains, areas = self.domains(summary.domains), self.areas(summary.areas)
         self.links.append(np.array([summary.links[0], areas[summary.links[1]]]))
         self._sums.add(summary.sums.renumbered(domains, areas))

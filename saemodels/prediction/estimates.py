@@ -23,7 +23,11 @@ from saemodels.storage.records import Saveable, saveable
 from saemodels.tools.messages import DataWarning, warn
 
 
-@saveable("AreaEstimates")
+@saveable(
+    "AreaEstimates",
+    figures="table notes settings adjustments pivots area_levels other_intervals "
+    "normal_bounds respondents",
+)
 class AreaEstimates(EstimateTable, EstimatePlots, Saveable):
     """Estimates by area, with their MSPE and intervals.
 

@@ -58,9 +58,6 @@ class Estimands:
         return np.clip(values, self.lower, self.upper)
 
 
-Cells = Estimands
-
-
 def _unchanged(values: Floats) -> Floats:
     return values
 
@@ -188,6 +185,10 @@ class Predictor:
     incomplete: str | None = None
     #: Set by the pipeline when it will aggregate the areas, for `why_not` to consider.
     aggregated = False
+    #: Set by the pipeline: whether an MSPE is wanted, with its method and the interval's left open.
+    automatic = False
+    #: Set by the pipeline, for work that must be done before `point` is asked for.
+    run = Run(reps=2, seed=0)
     #: One row for each area, in which ``by`` and ``size`` may name columns.
     area_data: pd.DataFrame | None = None
 

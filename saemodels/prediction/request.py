@@ -50,7 +50,9 @@ class Prediction:
 
     def __init__(self, predictor: Predictor, request: Request, run: Run) -> None:
         self.request, self.run = request, run
+        predictor.run = run
         self.predictor, self.grouping = _grouped(predictor, request)
+        self.predictor.run = run
         self.report = self.predictor.report
         self.multiplier = self._multiplier() if request.total else None
         self.mspe_method, self.interval_method = self._methods()
@@ -85,6 +87,7 @@ class Prediction:
         if interval is not None:
             offered = ("auto", "normal", *_PIVOT_INTERVALS, *predictor.interval_methods)
             interval = choose("interval", interval, offered)
+        predictor.automatic = automatic and interval in (None, "auto")
         if interval == "auto":
             resampled = (
                 automatic and mspe in _BOOTSTRAPS and self.run.reps + 1 >= 2 / self.request.alpha

@@ -73,7 +73,11 @@ class Margins:
             self.error = "sample" if variance is None else "variance"
 
 
-@saveable("SPREEAllocation")
+@saveable(
+    "SPREEAllocation",
+    figures="rows columns codes regions row_error row_spread col_error col_spread weights "
+    "counted known known_shares",
+)
 @dataclass(frozen=True)
 class Allocation:
     """Margins joined to the areas. ``columns`` is (regions, categories).

@@ -32,7 +32,11 @@ from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, count,
 from saemodels.tools.options import check_positive, choose
 
 
-@saveable("SPREEModel")
+@saveable(
+    "SPREEModel",
+    figures="endog_names exog_names notes structure mixed census predicted fixed fill_zeros "
+    "regressed sample allocation",
+)
 class SPREEModel(SPREECore):
     """Update a census table of areas by categories to current margins.
 

@@ -11,8 +11,15 @@ from scipy import sparse
 from saemodels.storage import user_code as code
 from saemodels.storage.migrations import migrate
 from saemodels.storage.portable import BUILDERS, array_bytes, read_array, take_apart
-from saemodels.storage.records import CLASSES, NAMES, Saveable, own_attributes, record_names
-from saemodels.storage.schema import Kind, listed_attributes
+from saemodels.storage.records import (
+    CLASSES,
+    NAMES,
+    Kind,
+    Saveable,
+    listed_attributes,
+    own_attributes,
+    record_names,
+)
 from saemodels.storage.screening import Screen, holds_records
 from saemodels.tools.messages import warn
 

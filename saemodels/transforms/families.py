@@ -98,7 +98,7 @@ class _Power(Family):
         return lambda position: self._search[0] + position * (self._search[1] - self._search[0])
 
 
-@saveable("transform.box-cox")
+@saveable("transform.box-cox", figures="parameter shift ceiling")
 class BoxCox(_Power):
     """The transform ``((y + shift) ** power - 1) / power``, a logarithm at power 0.
 
@@ -151,7 +151,7 @@ class BoxCox(_Power):
         return scaled
 
 
-@saveable("transform.dual")
+@saveable("transform.dual", figures="parameter shift")
 class DualPower(_Power):
     """The transform ``((y + shift) ** power - (y + shift) ** -power) / (2 * power)``.
 
@@ -177,7 +177,7 @@ class DualPower(_Power):
         return np.cosh(self.parameter * np.log(y + self.shift)) / (y + self.shift)
 
 
-@saveable("transform.log-shift")
+@saveable("transform.log-shift", figures="parameter")
 class LogShift(Family, Log):
     """The transform ``log(y + shift)``, with the shift estimated.
 

@@ -106,7 +106,7 @@ class Identity(BaseTransform):
         return mean
 
 
-@saveable("transform.log")
+@saveable("transform.log", figures="name bounds shift")
 class Log(BaseTransform):
     """The transform ``log(y + shift)``.
 
@@ -204,7 +204,7 @@ def _below_zero(mean: Floats, variance: Floats) -> Floats:
     return part
 
 
-@saveable("transform.custom")
+@saveable("transform.custom", figures="name bounds functions args arg_values")
 class Transform(BaseTransform, CarriesCode):
     """Your own one-to-one transform.
 

@@ -10,7 +10,7 @@ from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.transforms import BaseTransform, Identity
 from saemodels.unit.kernels.cells import Cells
-from saemodels.unit.kernels.errors import Errors
+from saemodels.unit.kernels.errors import ErrorMixture
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,12 @@ class Units:
         return Cells(self.area, self.area, self.exog, self.weights, self.columns)
 
 
-@saveable("unit.fit")
+@saveable(
+    "unit.fit",
+    figures="params cov_params sigma2_u sigma2_e effects effect_var llf llf_restricted "
+    "converged transform notes errors",
+    hooks="extra",
+)
 @dataclass(frozen=True, kw_only=True)
 class UnitFit:
     """The estimates from one survey, as `NestedErrorEBP.estimate` returns them.
@@ -89,4 +94,4 @@ class UnitFit:
     transform: BaseTransform = field(default_factory=Identity)
     extra: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    errors: Errors | None = None
+    errors: ErrorMixture | None = None

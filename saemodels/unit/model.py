@@ -22,7 +22,15 @@ from saemodels.unit.refits import Refittable
 from saemodels.unit.results import NestedErrorResults
 
 
-@saveable("NestedErrorEBP")
+@saveable(
+    "NestedErrorEBP",
+    figures="formula design endog_names exog_names notes nobs weighted areas area_name "
+    "transform unit_id excludes_sample size population_means layout linear_columns "
+    "unsaved_columns errors",
+    records="endog exog area_codes weights survey beside",
+    rows="dropped",
+    census="population",
+)
 class NestedErrorEBP(Refittable):
     r"""The unit-level model of Battese, Harter and Fuller (1988), with empirical best prediction.
 

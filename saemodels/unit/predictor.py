@@ -53,8 +53,6 @@ class UnitPredictor(Predictor):
 
     default_reps = 200
     mspe_methods = ("prasad-rao",)
-    #: The workers that read the census.
-    reading = Run(2, 0)
     #: Is handed the estimates, if they are of the model's own population and need no chance.
     remember: Callable[[Draws], None] | None = None
 
@@ -135,7 +133,7 @@ class UnitPredictor(Predictor):
     def _census(self) -> Census:
         laws = self.law, self.engine.truth(self.fit, None)
         keep = not (self.indicators.exact.all() and all(law.by_cell for law in laws))
-        census = self._population.read(self.reading, self._binning, keep=keep)
+        census = self._population.read(self.run, self._binning, keep=keep)
         if len(census.empty) and self.query.by is None:
             self.report.note(
                 f"No unit meets where in {count(len(census.empty), 'area')}, which get no "

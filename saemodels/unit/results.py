@@ -28,7 +28,11 @@ from saemodels.unit.specification import UnitModel
 _WITH_A_LINE = ("mean", "headcount", "poverty_gap")
 
 
-@saveable("NestedErrorResults")
+@saveable(
+    "NestedErrorResults",
+    figures="model method sigma2_u converged fit nobs k_params llf llf_restricted sigma2_e "
+    "transform kept",
+)
 class NestedErrorResults(RegressionResults):
     """What `NestedErrorEBP.fit` returns.
 

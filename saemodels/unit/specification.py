@@ -21,7 +21,7 @@ from saemodels.unit.fit import UnitFit, Units
 from saemodels.unit.hooks import HOOKS, HookEngine, predict_units
 from saemodels.unit.inputs.beside import NOBODY, Beside
 from saemodels.unit.inputs.means import Recipe, read_means
-from saemodels.unit.inputs.population import Population, Records
+from saemodels.unit.inputs.population import JoinedSurvey, Population
 from saemodels.unit.linear.engine import LinearEngine
 from saemodels.unit.linear.errors import ErrorLaw
 
@@ -255,11 +255,11 @@ class UnitModel(RegressionModel):
         return HookEngine(self._own_engine, light, changed)
 
     @cached_property
-    def _records(self) -> Records | None:
+    def _records(self) -> JoinedSurvey | None:
         if self.endog is None:
             return None
         survey = self.survey, self.exog, self.areas, self.area_codes
-        return Records(*survey, self.beside or NOBODY, self.unsaved_columns)
+        return JoinedSurvey(*survey, self.beside or NOBODY, self.unsaved_columns)
 
     def _joined_with(self, source: Source) -> Population:
         """The model's own census, or another."""

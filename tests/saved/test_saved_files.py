@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 import saemodels as sae
-from saemodels.storage import import_paths, lasting, migrations, records, schema
+from saemodels.storage import import_paths, lasting, migrations, records
 from saemodels.storage.files import FORMAT_VERSION
 from tests.area.helpers import make_areas, model_of
 from tests.saved.cases import CASES, FOLDER, SCRIPTED, check, runs_here, write
@@ -86,7 +86,7 @@ def test_todays_files_are_portable_and_listed(name, tmp_path):
         for banned in (b"saemodels.", b"<f16", b"PosixPath", b"numpy.core", b"._core", b"pandas"):
             assert banned not in content
     for record, attribute in layout(path):
-        assert attribute in schema.listed_attributes(records.CLASSES[record])
+        assert attribute in records.listed_attributes(records.CLASSES[record])
     released = FOLDER / f"format_{FORMAT_VERSION}" / path.name
     if released.exists():
         new = layout(path) - layout(released)
@@ -98,11 +98,10 @@ def test_todays_files_are_portable_and_listed(name, tmp_path):
 
 
 def test_the_allow_list_has_every_class_and_its_records():
-    assert set(records.CLASSES) <= set(schema.SCHEMA)
     for cls in records.CLASSES.values():
-        listed = schema.listed_attributes(cls)
+        listed = records.listed_attributes(cls)
         for name in getattr(cls, "data_attributes", ()):
-            assert listed[name] is schema.Kind.RECORDS
+            assert listed[name] is records.Kind.RECORDS
 
 
 def test_an_unlisted_attribute_is_never_written_silently(tmp_path):

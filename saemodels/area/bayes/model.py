@@ -73,7 +73,7 @@ class BayesFayHerriotResults(FayHerriotResults):
         }
 
 
-@saveable("BayesFayHerriot")
+@saveable("BayesFayHerriot", figures="prior")
 class BayesFayHerriot(FayHerriot):
     """Hierarchical Bayes for the Fay-Herriot model, by quadrature and without MCMC.
 

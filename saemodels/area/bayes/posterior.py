@@ -23,7 +23,7 @@ _NODES = [2**power + 1 for power in range(6, 13)]
 _MOST_VALUES = 1_000_000
 
 
-@saveable("Posterior")
+@saveable("Posterior", figures="sigma2_u weights params cov_params converged")
 @dataclass(frozen=True)
 class Posterior:
     """At each node: A, its probability, and the coefficients' mean and covariance given A."""

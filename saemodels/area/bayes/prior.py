@@ -19,7 +19,7 @@ class _Distribution(Protocol):
 PriorLike: TypeAlias = str | _Distribution | Callable[[Floats], ArrayLike]
 
 
-@saveable("Prior")
+@saveable("Prior", figures="name function arguments support")
 class Prior(CarriesCode):
     """A flat prior, a distribution or a log density.
 

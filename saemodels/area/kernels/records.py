@@ -7,7 +7,9 @@ from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 
 
-@saveable("AreaFit")
+@saveable(
+    "AreaFit", figures="params cov_params sigma2_u converged notes method", hooks="extra state"
+)
 @dataclass(frozen=True, kw_only=True)
 class AreaFit:
     """The estimates from one data set.
@@ -40,7 +42,7 @@ class AreaFit:
     method: str = ""
 
 
-@saveable("AreaPrediction")
+@saveable("AreaPrediction", figures="mean variance shrinkage")
 @dataclass(frozen=True, kw_only=True)
 class AreaPrediction:
     """The prediction of every area, sampled or not.

@@ -36,7 +36,7 @@ class MeasurementErrorFayHerriotResults(FayHerriotResults):
         return super().summary_facts() | {"Least reliability": self.fit.state["reliability"]}
 
 
-@saveable("MeasurementErrorFayHerriot")
+@saveable("MeasurementErrorFayHerriot", figures="noisy_names exog_var exog_var_sources")
 class MeasurementErrorFayHerriot(FayHerriot):
     r"""The model of Ybarra and Lohr (2008), whose covariates have sampling errors too.
 

@@ -33,7 +33,7 @@ def _components(
     return usual + np.log1p(-shares)[:, None] + surprise, special.expit(odds)
 
 
-@saveable("Contamination")
+@saveable("Contamination", figures="variances shares weights")
 @dataclass(frozen=True)
 class Contamination:
     """Points of the grid. ``variances`` has a row for usual effects and one for outliers."""

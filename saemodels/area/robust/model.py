@@ -44,7 +44,7 @@ class RobustFayHerriotResults(FayHerriotResults):
         return super().summary_facts() | facts
 
 
-@saveable("RobustFayHerriot")
+@saveable("RobustFayHerriot", figures="k outliers max_shift")
 class RobustFayHerriot(FayHerriot):
     """Fay-Herriot with Huber's bounded influence, as in Sinha and Rao (2009).
 

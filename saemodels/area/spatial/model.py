@@ -22,7 +22,7 @@ from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import check_limit
 
 
-@saveable("SpatialFayHerriot")
+@saveable("SpatialFayHerriot", figures="places neighbors own_places")
 class SpatialFayHerriot(FayHerriot):
     r"""Fay-Herriot with area effects that follow their neighbours' (SAR(1)).
 

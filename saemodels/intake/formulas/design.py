@@ -29,7 +29,7 @@ from saemodels.tools.messages import few
 from saemodels.tools.options import check_limit
 
 
-@saveable("design.term")
+@saveable("design.term", figures="name factors start stop blocks")
 @dataclass(frozen=True)
 class Term:
     """One term: its factors' names, its columns, and each block's contrasts by factor."""
@@ -65,7 +65,11 @@ class Design(CarriesCode):
         raise NotImplementedError
 
 
-@saveable("design.formula")
+@saveable(
+    "design.formula",
+    figures="column_names variables objects level_columns levels flags factors terms "
+    "row_dependent areas",
+)
 class FormulaDesign(Design, Saveable):
     """The right side of a formula.
 
@@ -261,7 +265,7 @@ def _copy_term(term: patsy.Term, info: patsy.DesignInfo) -> Term:
     return Term(term.name(), [f.name() for f in term.factors], span.start, span.stop, blocks)
 
 
-@saveable("design.array")
+@saveable("design.array", figures="names column_names variables terms")
 class ArrayDesign(Design):
     """Columns that are used as they are. A frame may leave out the constant one."""
 

@@ -25,7 +25,7 @@ _MEANS = (patsy.state.Center, patsy.state.Standardize)
 _ALONE, _FEW_CODES = 4, 5
 
 
-@saveable("design.factor")
+@saveable("design.factor", figures="name code transforms levels reads private")
 @dataclass(frozen=True)
 class Factor:
     """One expression of a formula.

@@ -60,7 +60,7 @@ class Origin:
             )
 
 
-@saveable("design.reading")
+@saveable("design.reading", figures="kind values ordered shared")
 @dataclass(frozen=True)
 class Reading:
     """How one factor gets one column.

@@ -24,7 +24,7 @@ from saemodels.tools.workers import Run
 _PIECE_ROWS = 250_000
 
 
-@saveable("SPREEPredictedCensus")
+@saveable("SPREEPredictedCensus", figures="options", census="results")
 class PredictedCensus(Saveable):
     """A census table that an EBP predicted. A saved file keeps nothing of that fit."""
 

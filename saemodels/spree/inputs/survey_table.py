@@ -27,7 +27,7 @@ from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import check_positive
 
 
-@saveable("SPREESurvey")
+@saveable("SPREESurvey", figures="sampled shares sampling totals")
 @dataclass(frozen=True)
 class SurveyTable:
     """The sampled areas' positions and proportions. ``totals`` are the sums of their weights."""

@@ -54,7 +54,7 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("...jk,...k->...j", matrices, vectors)
 
 
-@saveable("SPREEDesignEffects")
+@saveable("SPREEDesignEffects", figures="sizes effects")
 @dataclass(frozen=True)
 class DesignEffects:
     """Counts whose variances are ``effects`` times their means, taken as shares of their area."""
@@ -98,7 +98,7 @@ class DesignEffects:
         return to_shares(stream.shares(row_sums(expected), to_shares(expected)) * self.effects)
 
 
-@saveable("SPREECovariances")
+@saveable("SPREECovariances", figures="sizes matrices")
 @dataclass(frozen=True)
 class Covariances:
     """Given covariance matrices of the proportions, whose rows sum to 0."""

@@ -13,7 +13,7 @@ from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import few
 
 
-@saveable("unit.beside")
+@saveable("unit.beside", figures="frame areas exog values")
 @dataclass(frozen=True)
 class Beside:
     """Rows that a missing value or ``subset`` kept out of the fit.

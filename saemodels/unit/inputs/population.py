@@ -28,7 +28,7 @@ CensusOption: TypeAlias = Frame | str | os.PathLike[str] | Sequence[str] | Censu
 
 
 @dataclass(frozen=True)
-class Records:
+class JoinedSurvey:
     """The survey's rows, as a census is joined with them. ``unsaved`` columns were left out."""
 
     frame: pd.DataFrame
@@ -126,7 +126,7 @@ class Population:
 
     source: Source
     encoder: Encoder
-    records: Records | None
+    records: JoinedSurvey | None
     survey_rows: int
     excludes_sample: bool
     own: Layout | None = None

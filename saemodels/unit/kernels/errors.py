@@ -41,9 +41,9 @@ def look_up(table: Floats, shape: tuple[int, ...], rng: np.random.Generator) -> 
     return table.take(bits[:count], mode="clip").reshape(shape)
 
 
-@saveable("unit.errors")
+@saveable("unit.errors", figures="shares means variances")
 @dataclass(frozen=True)
-class Errors(Batched):
+class ErrorMixture(Batched):
     """A law with mean 0 and variance 1. Its components' moments are (fits, components)."""
 
     shares: Floats
@@ -71,7 +71,9 @@ class Errors(Batched):
         joining = (group[:, None] == np.unique(group)) * self.shares[:, None]
         shares = joining.sum(axis=0)
         means = self.means @ joining / shares
-        return Errors(shares, means, (self.variances + self.means**2) @ joining / shares - means**2)
+        return ErrorMixture(
+            shares, means, (self.variances + self.means**2) @ joining / shares - means**2
+        )
 
     @lazy
     def table(self) -> Floats:
@@ -86,4 +88,4 @@ class Errors(Batched):
         return standardised(self.means[0, part] + np.sqrt(self.variances[0, part]) * within)
 
 
-NORMAL = Errors(np.ones(1), np.zeros((1, 1)), np.ones((1, 1)))
+NORMAL = ErrorMixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1)))

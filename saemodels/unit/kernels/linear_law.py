@@ -12,7 +12,7 @@ from saemodels.tools.lazy import lazy
 from saemodels.transforms import BaseTransform, Log
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.effects import Effects
-from saemodels.unit.kernels.errors import Errors, look_up, normal_table
+from saemodels.unit.kernels.errors import ErrorMixture, look_up, normal_table
 from saemodels.unit.kernels.law import Law
 from saemodels.unit.kernels.moments import NormalUnits
 
@@ -30,7 +30,7 @@ class LinearLaw(Law):
     params: Floats
     effects: Effects
     sigma2_e: Floats
-    errors: Errors
+    errors: ErrorMixture
     transform: BaseTransform
     table: Floats
 

@@ -13,7 +13,7 @@ from saemodels.transforms import BaseTransform, Family, best_parameters, is_free
 from saemodels.unit.engine import Abilities, Engine, OrderedSurvey
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.effects import Effects
-from saemodels.unit.kernels.errors import LEVELS, NORMAL, Errors, standardised
+from saemodels.unit.kernels.errors import LEVELS, NORMAL, ErrorMixture, standardised
 from saemodels.unit.kernels.linear_law import LinearLaw
 from saemodels.unit.kernels.regression import Regression
 from saemodels.unit.linear.errors import ErrorLaw
@@ -126,12 +126,12 @@ class LinearEngine(Engine):
         transform, laws = fits[0].transform, [fit.errors or NORMAL for fit in fits]
         if isinstance(transform, Family) and len(fits) > 1:
             transform = transform.at(np.array([vars(fit.transform)["parameter"] for fit in fits]))
-        errors = Errors.join(laws, [1] * len(laws))
+        errors = ErrorMixture.join(laws, [1] * len(laws))
         given = Effects.given_survey(*effects)
         return LinearLaw(params, given, sigma2_e, errors, transform, laws[0].table)
 
     def truth(self, fit: UnitFit, errors: Floats | None) -> LinearLaw:
-        law = (fit.errors or NORMAL) if errors is None else Errors.of(errors[None])
+        law = (fit.errors or NORMAL) if errors is None else ErrorMixture.of(errors[None])
         return dataclasses.replace(self.law([fit]), errors=law.rough(), table=law.table)
 
     def draw_effects(

@@ -7,7 +7,7 @@ import numpy as np
 from saemodels.storage.records import Saveable, saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.options import choose
-from saemodels.unit.kernels.errors import Errors
+from saemodels.unit.kernels.errors import ErrorMixture
 
 
 @saveable("ErrorLaw")
@@ -35,9 +35,11 @@ class ErrorLaw(Saveable):
         -------
         ndarray, shaped like ``levels``
         """
-        raise NotImplementedError(f"{type(self).__name__} must define quantiles(levels, residuals).")
+        raise NotImplementedError(
+            f"{type(self).__name__} must define quantiles(levels, residuals)."
+        )
 
-    def _mixtures(self, residuals: Floats, points: int) -> Errors:
+    def _mixtures(self, residuals: Floats, points: int) -> ErrorMixture:
         levels = (np.arange(points) + 0.5) / points
         found = np.array([self.quantiles(levels, row) for row in residuals], dtype=float)
         if found.shape[1:] != levels.shape or not (np.isfinite(found).all() and np.ptp(found)):
@@ -45,7 +47,7 @@ class ErrorLaw(Saveable):
                 f"{type(self).__name__}.quantiles must return a finite number for each level, "
                 "and not the same for all."
             )
-        return Errors.of(found)
+        return ErrorMixture.of(found)
 
     def __repr__(self) -> str:
         return type(self).__name__

@@ -23,7 +23,7 @@ DEFAULT_NODES = 11
 _MEAN = NestedErrorEBP.indicators["mean"]
 
 
-@saveable("LogitEBP")
+@saveable("LogitEBP", figures="nodes unit_size survey_columns census_columns")
 class LogitEBP(NestedErrorEBP):
     r"""A binomial model with normal area effects, and the empirical best predictor of area rates.
 

@@ -28,7 +28,10 @@ from saemodels.unit.multidimensional.results import MultidimensionalResults
 _MOST_PREDICTED = 10
 
 
-@saveable("MultidimensionalEBP")
+@saveable(
+    "MultidimensionalEBP",
+    figures="nodes cutoff chained predicted deprivations survey_columns census_columns",
+)
 class MultidimensionalEBP(NestedErrorEBP):
     """Alkire-Foster poverty by area, with a logit model for each deprivation that a census lacks.
 
