@@ -222,7 +222,7 @@ _SHORTHANDS: dict[str, Callable[[], BaseTransform]] = {
 
 
 def read_transform(option: str | BaseTransform | None, names: Sequence[str]) -> BaseTransform:
-    """The transform that an option gives: None, one of the names that a model takes, or an object."""
+    """The transform that an option gives: None, an object, or one of these names."""
     if isinstance(option, BaseTransform):
         return option
     if callable(option):

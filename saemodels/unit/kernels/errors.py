@@ -53,7 +53,7 @@ class ErrorMixture(Batched):
     constants = ("shares",)
 
     @classmethod
-    def of(cls, values: Floats) -> "Errors":
+    def of(cls, values: Floats) -> "ErrorMixture":
         """The law of each row of (fits, values)."""
         values, count = standardised(np.sort(values, axis=1)), values.shape[1]
         starts = [0]
@@ -65,7 +65,7 @@ class ErrorMixture(Batched):
         # Tied values would leave a component with no density.
         return cls(sizes / count, means, np.maximum(squares - means**2, 1e-6))
 
-    def rough(self) -> "Errors":
+    def rough(self) -> "ErrorMixture":
         """With fewer components and the same variance, which is ample for replicates."""
         group = np.searchsorted(_ROUGH_EDGES, np.cumsum(self.shares) - self.shares / 2)
         joining = (group[:, None] == np.unique(group)) * self.shares[:, None]
