@@ -1,5 +1,6 @@
 """A generated country: its census, survey, area table and true values."""
 
+import numbers
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from saemodels.datasets import households as model
 from saemodels.datasets.sampling import draw_sample
 from saemodels.tools.arrays import Seed
-from saemodels.tools.options import check_count, choose
+from saemodels.tools.options import check_count, check_positive, choose
 
 _SOURCE = "Synthetic data from saemodels.datasets.make_country: they describe no real place."
 _LAST_YEAR = 50
@@ -31,6 +32,9 @@ class Country:
         ``status``, ``no_insurance`` and ``food_insecure``.
     """
 
+    # A country that release 0.1.0 saved has none of its own.
+    _departures = model.Departures()
+
     def __init__(self, geography: model.Geography, seed: int, sample: int, year: int = 0) -> None:
         self._geography, self._seed, self._sample, self.year = geography, seed, sample, year
         self._census_year = self
@@ -41,10 +45,11 @@ class Country:
     @cached_property
     def population(self) -> pd.DataFrame:
         """Every household of this year, with what only the survey observes."""
+        laws = self._geography, self._departures, self._seed
         if self.year == 0:
-            return _labelled(model.draw_households(self._geography, self._rng(0)))
+            return _labelled(model.draw_households(*laws, self._rng(0)))
         first = self._census_year.population
-        return _labelled(model.move_on(first, self._geography, self.year, self._rng(0)))
+        return _labelled(model.move_on(first, *laws, self.year, self._rng(0)))
 
     @cached_property
     def census(self) -> pd.DataFrame:
@@ -154,7 +159,7 @@ class Country:
         if year > _LAST_YEAR:
             raise ValueError(f"Year {year} is past the last one, {_LAST_YEAR}. Use fewer years.")
         later = Country(self._geography, self._seed, self._sample, year)
-        later._census_year = self._census_year
+        later._census_year, later._departures = self._census_year, self._departures
         return later
 
     def __repr__(self) -> str:
@@ -162,7 +167,15 @@ class Country:
 
 
 def make_country(
-    *, households: int = 50_000, areas: int = 80, sample: int | None = None, rng: Seed = None
+    *,
+    households: int = 50_000,
+    areas: int = 80,
+    sample: int | None = None,
+    cluster_sd: float = 0.0,
+    error_df: float | None = None,
+    variance_slope: float = 0.0,
+    area_variance_sd: float = 0.0,
+    rng: Seed = None,
 ) -> Country:
     """Generate a synthetic country whose true values are known.
 
@@ -179,6 +192,16 @@ def make_country(
     sample : int, optional
         About how many households a survey has. The default is 50 for each area, up to a fifth of
         the census. A sampled area always gets four clusters, so a small number is exceeded.
+    cluster_sd : float, default 0
+        The standard deviation of normal cluster effects, which are added to log income.
+    error_df : float, optional
+        For heavy tails: the errors follow Student's t with these degrees of freedom, which must
+        exceed 2, and keep their variance. By default they are normal.
+    variance_slope : float, default 0
+        A household's error variance is multiplied by ``exp(variance_slope * assets)``.
+    area_variance_sd : float, default 0
+        Each area's error variance is multiplied by a lognormal factor of mean 1, whose logarithm
+        has this standard deviation.
     rng : int or Generator, optional
 
     Returns
@@ -193,6 +216,20 @@ def make_country(
             f"{model.LEAST_PER_AREA} each. Ask for more households or fewer areas."
         )
     size = min(50 * areas, households // 5) if sample is None else check_count("sample", sample)
+    if error_df is not None and not (isinstance(error_df, numbers.Real) and 2 < error_df < np.inf):
+        raise ValueError(
+            f"error_df={error_df!r} must be a finite number above 2, or None for normal errors."
+        )
+    if not (isinstance(variance_slope, numbers.Real) and np.isfinite(variance_slope)):
+        raise ValueError(f"variance_slope={variance_slope!r} must be a finite number.")
+    departures = model.Departures(
+        check_positive("cluster_sd", cluster_sd, or_zero=True),
+        error_df,
+        variance_slope,
+        check_positive("area_variance_sd", area_variance_sd, or_zero=True),
+    )
     generator = np.random.default_rng(rng)
     geography = model.draw_geography(households, areas, generator)
-    return Country(geography, int(generator.integers(2**63)), size)
+    country = Country(geography, int(generator.integers(2**63)), size)
+    country._departures = departures
+    return country

@@ -42,6 +42,32 @@ class Geography:
     registers: dict[str, Floats]
 
 
+@dataclass(frozen=True)
+class Departures:
+    """How log income departs from the plain nested error model. See `make_country`."""
+
+    cluster_sd: float = 0.0
+    error_df: float | None = None
+    variance_slope: float = 0.0
+    area_variance_sd: float = 0.0
+
+    def draw(self, table: pd.DataFrame, seed: int) -> tuple[Floats, Floats]:
+        """For each household of the census, its cluster's effect and its error's scale.
+
+        Each part has a random stream of its own, so that it changes nothing else in the country.
+        """
+        streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
+        of_clusters, of_areas, of_tails = streams
+        cluster, area = (table[name].to_numpy() - 1 for name in ("cluster", "area"))
+        effects = self.cluster_sd * of_clusters.normal(size=cluster[-1] + 1)
+        spread = self.area_variance_sd
+        logs = (spread * of_areas.normal(size=area[-1] + 1) - spread**2 / 2)[area]
+        variance = np.exp(logs + self.variance_slope * table["assets"].to_numpy())
+        if self.error_df is not None:
+            variance *= (self.error_df - 2) / of_tails.chisquare(self.error_df, len(area))
+        return effects[cluster], SIGMA_E * np.sqrt(variance)
+
+
 def draw_geography(households: int, areas: int, rng: np.random.Generator) -> Geography:
     """Areas of unequal size and development, in regions."""
     regions = max(1, min(15, round(areas**0.5 / 1.5)))
@@ -102,7 +128,9 @@ def _levels(
     return pd.Categorical.from_codes(sum((chance > c).astype(np.int8) for c in cuts), list(names))
 
 
-def draw_households(geography: Geography, rng: np.random.Generator) -> pd.DataFrame:
+def draw_households(
+    geography: Geography, departures: Departures, seed: int, rng: np.random.Generator
+) -> pd.DataFrame:
     """Every household in the year of the census."""
     stratum, cluster = _draw_clusters(geography, rng)
     area, rural = np.divmod(stratum, 2)
@@ -138,7 +166,8 @@ def draw_households(geography: Geography, rng: np.random.Generator) -> pd.DataFr
         logit += per_member * (members - 3)
         logit += _SIGMA_LOGIT * rng.normal(size=len(geography.effect))[area]
         table[name] = (rng.random(n) < expit(logit)).astype(np.int64)
-    error = SIGMA_E * rng.normal(size=n)
+    cluster_effect, scale = departures.draw(table, seed)
+    error = cluster_effect + scale * rng.normal(size=n)
     return _with_income(table, _regression(table) + geography.effect[area] + error)
 
 
@@ -159,7 +188,12 @@ def _with_income(table: pd.DataFrame, log_income: Floats) -> pd.DataFrame:
 
 
 def move_on(
-    table: pd.DataFrame, geography: Geography, years: int, rng: np.random.Generator
+    table: pd.DataFrame,
+    geography: Geography,
+    departures: Departures,
+    seed: int,
+    years: int,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """The census year's households some years on: areas grow or shrink, and incomes drift."""
     area = table["area"].to_numpy() - 1
@@ -169,8 +203,9 @@ def move_on(
     rows = np.repeat(np.arange(len(area)), copies)
     later, area = table.take(rows).reset_index(drop=True), area[rows]
     later["household"] = np.arange(1, len(rows) + 1)
-    mean = _regression(later) + geography.effect[area]
+    cluster_effect, scale = (part[rows] for part in departures.draw(table, seed))
+    mean = _regression(later) + geography.effect[area] + cluster_effect
     kept = 0.98**years
     error = kept * (np.log(later["income"].to_numpy()) - mean)
-    error += SIGMA_E * np.sqrt(1 - kept**2) * rng.normal(size=len(rows))
+    error += scale * np.sqrt(1 - kept**2) * rng.normal(size=len(rows))
     return _with_income(later, mean + years * geography.drift[area] + error)
