@@ -124,7 +124,8 @@ class Results(Inference, ResultPlots, Saveable):
             Series by area. A list of columns crosses them, and "all" gives the whole country.
             Steps still act on the areas.
         size : str or Series, optional
-            The areas' populations, for ``by``. Models that have a census know them.
+            The areas' populations, for ``by`` and ``total``, and to keep with the estimates.
+            Models that have a census know them.
         total : bool, default False
             Counts and totals, such as the number of poor, in place of rates and means. A model
             with no census needs ``size``.

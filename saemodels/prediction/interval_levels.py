@@ -1,6 +1,6 @@
 """Intervals at another level than the one that the estimates were made with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,8 @@ class IntervalLevels:
         reach = special.ndtri(1 - alpha / 2) * np.sqrt(self._columns["mspe"])
         return np.clip(self._columns["estimate"] + np.array([-reach, reach]), *bounds)
 
-    def _tabulate(self, ends: Ends) -> dict[float, Floats]:
-        found = {a: ends(a) for a in USUAL_ALPHAS if a != self.settings.get("alpha")}
+    def _tabulate(self, ends: Ends, alphas: Iterable[float] = USUAL_ALPHAS) -> dict[float, Floats]:
+        found = {a: ends(a) for a in alphas if a != self.settings.get("alpha")}
         return {a: np.reshape(pair, (2, -1)) for a, pair in found.items() if pair is not None}
 
     def _lasting_intervals(self) -> dict[float, Floats]:

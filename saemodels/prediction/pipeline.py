@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from saemodels.prediction.interval_levels import USUAL_ALPHAS
+from saemodels.prediction.joint import normal_score
 from saemodels.prediction.predictor import Draws, Grouping, Predictor, WorkingScale
 from saemodels.prediction.steps import Step, StepContext
 from saemodels.tools.arrays import Floats
@@ -15,6 +17,8 @@ from saemodels.tools.workers import Run
 
 # Families number their own random streams from 0.
 _STEP_STREAM = 2**31
+# How many replicates' errors stay with the estimates: more if the table is small.
+_FEWEST_JOINT, _MOST_JOINT, _JOINT_VALUES = 200, 1000, 2**21
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,14 @@ class Errors:
     """What a bootstrap found, by (areas or groups, columns).
 
     ``correction`` estimates the MSPE's own bias. ``pivots`` has the replicates last, sorted.
+    ``joint`` has the errors of the first replicates, as (replicates, rows): truth less estimate,
+    as pivots if those were asked for. It is None if only pivots would do for comparing areas.
     """
 
     mspe: Floats
     correction: Floats | None
     pivots: Floats | None
+    joint: Floats | None
 
 
 def default_mspe(predictor: Predictor) -> str:
@@ -110,17 +117,22 @@ class Pipeline:
         kept = np.empty((*shape, run.reps)) if pivots else None
         squares = np.zeros(shape)
         sums = np.zeros((3, *self.point.estimate.shape[1:]))
-        done = 0
+        done, joint = 0, []
+        wanted = min(max(_JOINT_VALUES // self.published.size, _FEWEST_JOINT), _MOST_JOINT)
         blocks = self.predictor.replicates(run, any(step.uses_direct for step in self.steps))
         for number, draws in enumerate(blocks, 1):
             assert draws.truth is not None
             adjusted = self._adjust(draws, number)
-            squares += _sum_of_squares(self.combine(adjusted - draws.truth))
+            error = self.combine(draws.truth - adjusted)
+            squares += _sum_of_squares(error)
             if kept is not None:
                 scale = self._scale(draws, adjusted)
                 assert scale.truth is not None
                 pivot = (scale.truth - scale.centre) / scale.spread
                 kept[..., done : done + len(pivot)] = np.moveaxis(pivot, 0, -1)
+            if done < wanted:
+                shared = self._studentised(error, draws) if kept is None else pivot
+                joint += [] if shared is None else [shared[: wanted - done].astype(np.float32)]
             if correction:
                 assert draws.working is not None and draws.working.truth is not None
                 sums[0] += _sum_of_squares(draws.estimate - draws.truth)
@@ -129,7 +141,19 @@ class Pipeline:
             done += len(adjusted)
         if kept is not None:
             kept.sort(axis=-1)
-        return Errors(squares / done, self._correction(sums / done) if correction else None, kept)
+        return Errors(
+            squares / done,
+            self._correction(sums / done) if correction else None,
+            kept,
+            np.concatenate(joint).reshape(-1, self.published.size) if joint else None,
+        )
+
+    def _studentised(self, error: Floats, draws: Draws) -> Floats | None:
+        """Errors over each replicate's own spread, so that they share the variance's error."""
+        if draws.working is None or self.grouping is not None:
+            return error
+        # Any other spread can come near 0, unless the predictor is the one for pivots.
+        return error / draws.working.spread if draws.working.relative else None
 
     def _correction(self, means: Floats) -> Floats:
         """The leading term's bias, carried to the user's scale by the ratio of squared errors."""
@@ -148,6 +172,16 @@ class Pipeline:
         scale = self._scale(self.point, self.adjusted)
         below, above = (q * scale.spread for q in pivot_quantiles(pivots, alpha, shortest))
         lower, upper = scale.interval(scale.centre, below, above)
+        return lower[0], upper[0]
+
+    def traced_interval(self, pivots: Floats, alpha: float) -> tuple[Floats, Floats]:
+        """The equal-tailed interval, with normal tails at levels that replicates cannot reach."""
+        if alpha >= min(USUAL_ALPHAS):
+            return self.pivot_interval(pivots, alpha, shortest=False)
+        scale = self._scale(self.point, self.adjusted)
+        size = np.sqrt(np.einsum("...r,...r->...", pivots, pivots) / pivots.shape[-1])
+        reach = normal_score(alpha) * size * scale.spread
+        lower, upper = scale.interval(scale.centre, -reach, reach)
         return lower[0], upper[0]
 
 

@@ -1,7 +1,8 @@
 """One request for estimates, MSPE and intervals, from a predictor to an `AreaEstimates`."""
 
+import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,8 @@ from saemodels.intake.columns import column_names
 from saemodels.intake.compound import expand_labels
 from saemodels.intake.kinds import PerArea
 from saemodels.prediction.estimates import AreaEstimates
-from saemodels.prediction.interval_levels import offer_levels, offer_normal
+from saemodels.prediction.interval_levels import USUAL_ALPHAS, offer_levels, offer_normal
+from saemodels.prediction.joint import TRACING_ALPHAS
 from saemodels.prediction.pipeline import Errors, Pipeline, default_mspe
 from saemodels.prediction.predictor import Estimands, Grouping, Predictor
 from saemodels.prediction.steps import Step
@@ -63,6 +65,7 @@ class Prediction:
             self.judged = Pipeline(self.predictor, [], self.grouping, run)
             self.report.note("MSPE and intervals describe the estimates before the steps.")
         self.pivots: Floats | None = None
+        self.joint_errors: Floats | None = None
 
     def _multiplier(self) -> Floats | None:
         """What turns means and rates into totals and counts. None if they are that already."""
@@ -131,6 +134,7 @@ class Prediction:
                 self.report.note("The MSPE adds the square of each estimate's shift by the steps.")
             return mspe + (judged.published - judged.combine(judged.point.estimate)[0]) ** 2
         mspe, correction = self._errors.mspe, self._errors.correction
+        self.joint_errors = self._errors.joint
         if correction is None:
             return mspe
         # A downward correction is applied as a factor, so that the result stays above 0.
@@ -138,7 +142,7 @@ class Prediction:
         return mspe * np.where(relative >= 0, 1 + relative, np.exp(np.minimum(relative, 0)))
 
     def _interval(self, mspe: Floats, alpha: float) -> tuple[Floats, Floats]:
-        method, judged, cells = self.interval_method, self.judged, self.predictor.cells
+        method, judged = self.interval_method, self.judged
         z, ends = special.ndtri(1 - alpha / 2), None
         if method is None:
             return np.full(mspe.shape, np.nan), np.full(mspe.shape, np.nan)
@@ -154,8 +158,35 @@ class Prediction:
         ):
             ends = self.predictor.normal_interval(str(self.mspe_method), z, self.run)
         lower, upper = ends or (judged.published + sign * z * np.sqrt(mspe) for sign in (-1, 1))
+        return self._clip(lower), self._clip(upper)
+
+    def _clip(self, values: Floats) -> Floats:
+        cells = self.predictor.cells
         summed = cells.totals and self.grouping
-        return (lower, upper) if summed else (cells.clip(lower), cells.clip(upper))
+        return values if summed else cells.clip(values)
+
+    def _bounds(self) -> Floats:
+        """The range of the published values, as (2, rows)."""
+        bounds = np.empty((2, *self.pipeline.published.shape))
+        bounds[:] = self._clip(np.array([[[-np.inf]], [[np.inf]]]))
+        if self.multiplier is not None:
+            with np.errstate(invalid="ignore"):
+                bounds = np.where(self.multiplier > 0, bounds * self.multiplier, 0)
+        return bounds.reshape(2, -1)
+
+    def _traced_at(self, alpha: float) -> tuple[Floats, Floats]:
+        lower, upper = self._pivot_pipeline.traced_interval(self._sorted_pivots, alpha)
+        factor = 1 if self.multiplier is None else self.multiplier
+        return self._clip(lower) * factor, self._clip(upper) * factor
+
+    def _population(self) -> Floats | None:
+        """Each published area's, where it is known. One number for all is a mere weight."""
+        size, known = self.request.size, self.predictor.cells.size
+        if size is not None and not isinstance(size, numbers.Number):
+            known = self.predictor.sizes(size) if self.grouping is None else self.grouping.size
+        if known is None or self.grouping is None:
+            return known
+        return np.bincount(self.grouping.codes, known).astype(float)
 
     def _interval_at(self, alpha: float) -> tuple[Floats, Floats] | None:
         """The published interval at another level, if the work already done gives it."""
@@ -171,7 +202,8 @@ class Prediction:
         pipeline = self._pivot_pipeline
         self.run.check_tails(self.request.alpha, self.report.caution)
         shared = pipeline is self.judged and self.mspe_method in _BOOTSTRAPS
-        pivots = (self._errors if shared else pipeline.errors(pivots=True)).pivots
+        errors = self._errors if shared else pipeline.errors(pivots=True)
+        pivots, self.joint_errors = errors.pivots, errors.joint
         assert pivots is not None
         kept = min(self.run.reps, _KEPT_PIVOTS)
         spaced = ((np.arange(kept) + 0.5) * self.run.reps / kept).astype(int)
@@ -207,46 +239,69 @@ class Prediction:
             areas, cells.columns, values, self.report.notes, settings
         )
         estimates.results, estimates.pivots = results, self.pivots
+        estimates.joint_errors, estimates.value_bounds = self.joint_errors, self._bounds()
+        estimates._find_errors = self._own_errors if self.joint_errors is None else None
+        if (population := self._population()) is not None:
+            estimates.population = np.repeat(population, cells.width).astype(float)
+        if self.interval_method in _PIVOT_INTERVALS:
+            alphas = [*TRACING_ALPHAS]
+            if self.interval_method == "bootstrap-shortest":
+                alphas += [*USUAL_ALPHAS, self.request.alpha]
+            estimates.traced_intervals = {
+                alpha: np.reshape(self._traced_at(alpha), (2, -1)) for alpha in alphas
+            }
         estimates.adjustments = list(map(expand_labels, self._adjustments()))
         if (counts := self.predictor.respondents()) is not None:
             counts = counts if self.grouping is None else np.bincount(self.grouping.codes, counts)
             estimates.respondents = counts.astype(int).repeat(cells.width)
         return estimates
 
+    def _own_errors(self) -> Floats | None:
+        """A bootstrap's errors, where no caller says how to repeat the prediction."""
+        run = replace(self.run, reps=self.predictor.default_reps, seed=0)
+        with silenced():
+            pipeline = Pipeline(
+                self.predictor.for_pivots(run), self.judged.steps, self.grouping, run
+            )
+            return pipeline.errors(pivots=True).joint
+
     def offer_levels(self, estimates: AreaEstimates, again: Callable[..., AreaEstimates]) -> None:
-        """Let the estimates give intervals at other levels, by calling ``again`` if need be."""
-        if self.interval_method is None:
-            return
-        cells, published = self.predictor.cells, estimates._columns["estimate"]
-        if self.interval_method == "normal":
-            shape = (2, len(published) // cells.width, cells.width)
-            bounds = np.broadcast_to(np.reshape([-np.inf, np.inf], (2, 1, 1)), shape)
-            if not (cells.totals and self.grouping):
-                bounds = cells.clip(bounds)
-            if self.multiplier is not None:
-                with np.errstate(invalid="ignore"):
-                    bounds = bounds * self.multiplier
-            if offer_normal(estimates, np.array(bounds).reshape(2, -1)):
-                return
-        estimates.other_intervals = estimates._tabulate(self._interval_at)
-        run, same = (
-            self.run,
-            vars(self.request) | {"interval": self.interval_method, "rng": self.run.seed},
-        )
-        resampled = str(self.interval_method).startswith("bootstrap")
+        """Let the estimates give other intervals and ranks, by calling ``again`` if need be."""
+        run, method, published = self.run, self.interval_method, estimates._columns["estimate"]
+        # A seed that nothing used is not recorded, so the ranks must not depend on it.
+        same = vars(self.request) | {"rng": run.seed if "rng" in estimates.settings else 0}
+
+        def repeated(**changes: object) -> AreaEstimates:
+            with silenced():
+                return again(**same | changes)
+
+        def unchanged(other: AreaEstimates, what: str, remedy: str) -> AreaEstimates:
+            if not np.array_equal(other._columns["estimate"], published, equal_nan=True):
+                raise ValueError(
+                    f"The data have changed since these estimates were made, so their {what} "
+                    f"cannot be repeated. Call get_prediction({remedy})."
+                )
+            return other
+
+        def errors() -> Floats | None:
+            try:
+                other = repeated(mspe=None, interval="bootstrap")
+            except (ValueError, NotImplementedError):
+                # The fit has lost its data, or has no bootstrap. The estimates say what follows.
+                return None
+            return unchanged(other, "errors", "").joint_errors
 
         def ends(alpha: float) -> tuple[Floats, Floats]:
-            if resampled:
+            if str(method).startswith("bootstrap"):
                 run.check_tails(alpha, warn)
-            with silenced():
-                other = again(**same | {"alpha": alpha})._columns
-            if not np.array_equal(other["estimate"], published, equal_nan=True):
-                raise ValueError(
-                    "The data have changed since these estimates were made, so their intervals "
-                    f"cannot be repeated. Call get_prediction(alpha={alpha})."
-                )
-            return other["lower"], other["upper"]
+            other = repeated(interval=method, alpha=alpha)
+            columns = unchanged(other, "intervals", f"alpha={alpha}")._columns
+            return columns["lower"], columns["upper"]
 
+        estimates._find_errors = errors if self.joint_errors is None else None
+        if method is None or (method == "normal" and offer_normal(estimates, self._bounds())):
+            return
+        estimates.other_intervals = estimates._tabulate(self._interval_at)
         offer_levels(estimates, ends, quick=False)
 
     def _direct(self) -> dict[str, Floats | Bools]:
@@ -310,8 +365,6 @@ class Prediction:
 
 def _grouped(predictor: Predictor, request: Request) -> tuple[Predictor, Grouping | None]:
     if request.by is None:
-        if request.size is not None and not request.total:
-            raise ValueError("size= gives the areas' populations, for by= or total=True.")
         return predictor, None
     # Steps act on areas, so the groups must then be built from the areas.
     if not request.steps and (own := predictor.grouped(request.by, request.size)) is not None:

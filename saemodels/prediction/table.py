@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from saemodels.intake.columns import as_frame
 from saemodels.intake.compound import expand_labels, label_depth, leading_labels
 from saemodels.intake.escaping import printable
-from saemodels.prediction.interval_levels import IntervalLevels
+from saemodels.prediction.comparisons import Comparisons
 from saemodels.reporting.summary import Summary, facts_table, frame_table
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few
@@ -60,7 +60,7 @@ def _cv(error: Floats, estimate: Floats) -> Floats:
         return error / np.abs(estimate)
 
 
-class EstimateTable(IntervalLevels):
+class EstimateTable(Comparisons):
     """The figures of `AreaEstimates`, whose docstring describes them."""
 
     area_levels: int
@@ -140,7 +140,10 @@ class EstimateTable(IntervalLevels):
         return self._index.get_level_values(self.area_levels)
 
     def _wide(self, name: str) -> pd.Series | pd.DataFrame:
-        values = pd.Series(self._columns[name], self._index.copy(), name=name, copy=True)
+        return self._shaped(self._columns[name], name)
+
+    def _shaped(self, by_row: Floats, name: str) -> pd.Series | pd.DataFrame:
+        values = pd.Series(by_row, self._index.copy(), name=name, copy=True)
         if (indicators := self._indicators) is None:
             return values
         rows = pd.factorize(self._areas)[0]
@@ -180,7 +183,7 @@ class EstimateTable(IntervalLevels):
         errors = np.sqrt(self.mspe)
         return errors.rename("se") if isinstance(errors, pd.Series) else errors
 
-    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+    def conf_int(self, alpha: float | None = None, *, simultaneous: bool = False) -> pd.DataFrame:
         """The intervals, at their own level or at another by the same method.
 
         Another level may repeat the prediction, with the same seed. After loading, a plain normal
@@ -190,13 +193,16 @@ class EstimateTable(IntervalLevels):
         ----------
         alpha : float, optional
             One minus the level. The default is the one that the estimates were made with.
+        simultaneous : bool, default False
+            Wider intervals, which hold for all areas at once, within each indicator and date.
 
         Returns
         -------
         DataFrame
             Columns ``lower`` and ``upper``, indexed like `summary_frame`.
         """
-        return pd.DataFrame(self._ends_at(alpha).T, self._index.copy(), ["lower", "upper"])
+        ends = self._simultaneous_ends(self._level(alpha)) if simultaneous else self._ends_at(alpha)
+        return pd.DataFrame(ends.T, self._index.copy(), ["lower", "upper"])
 
     def summary_frame(
         self, alpha: float | None = None, *, max_cv: float | None = None
