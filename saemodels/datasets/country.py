@@ -8,11 +8,13 @@ import pandas as pd
 
 from saemodels.datasets import households as model
 from saemodels.datasets.sampling import draw_sample
+from saemodels.datasets.territory import draw_names, draw_outlines
 from saemodels.tools.arrays import Seed
-from saemodels.tools.options import check_count, check_positive, choose
+from saemodels.tools.options import check_count, check_positive, choose, require
 
 _SOURCE = "Synthetic data from saemodels.datasets.make_country: they describe no real place."
 _LAST_YEAR = 50
+_KILOMETRES = 200
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
@@ -98,6 +100,26 @@ class Country:
         table["urban"] = np.bincount(area, first["zone"] == "urban") / np.bincount(area)
         table["schooling"] = np.bincount(area, first["schooling"]) / np.bincount(area)
         return _labelled(table.assign(**self._geography.registers))
+
+    @cached_property
+    def names(self) -> pd.Series:
+        """An invented name for each area, indexed by ``area``."""
+        count = len(self._geography.households)
+        labels = pd.Index(np.arange(1, count + 1), name="area")
+        return pd.Series(draw_names(count, self._census_year._rng(3)), labels, name="name")
+
+    @cached_property
+    def shapes(self) -> pd.DataFrame:
+        """A GeoDataFrame of ``area``, ``name``, ``region`` and a polygon in kilometres.
+
+        Needs the ``maps`` extra.
+        """
+        geopandas, shapely = require("geopandas", "maps"), require("shapely", "maps")
+        region = self._geography.region
+        rings = draw_outlines(region.codes.astype(np.intp), self._census_year._rng(4))
+        polygons = [shapely.Polygon(_KILOMETRES * ring) for ring in rings]
+        table = self.names.reset_index().assign(region=region)
+        return _labelled(geopandas.GeoDataFrame(table, geometry=polygons))
 
     @cached_property
     def truth(self) -> pd.DataFrame:
@@ -207,7 +229,7 @@ def make_country(
     Returns
     -------
     Country
-        With ``census``, ``survey``, ``areas``, ``truth`` and ``regions``.
+        With ``census``, ``survey``, ``areas``, ``truth``, ``regions``, ``names`` and ``shapes``.
     """
     areas, households = check_count("areas", areas, 4), check_count("households", households)
     if households < model.LEAST_PER_AREA * areas:
