@@ -193,14 +193,14 @@ class Comparisons(IntervalLevels):
             self.traced_intervals = self._tabulate(self._ends, joint.TRACING_ALPHAS)
         return self.traced_intervals or {}
 
-    def _marginals(self) -> joint.Marginals:
+    def _marginals(self) -> joint.RowLaws:
         estimate, mspe = (np.asarray(self._columns[k], dtype=float) for k in ("estimate", "mspe"))
         own, bounds = self._own_ends(), self.normal_bounds
         bounds = self.value_bounds if bounds is None else bounds
         if bounds is None:
             bounds = np.repeat([[-np.inf], [np.inf]], len(estimate), axis=1)
         if self.normal_bounds is not None or np.isnan(own).all():
-            laws = joint.Marginals.normal(estimate, np.sqrt(mspe), bounds)
+            laws = joint.RowLaws.normal(estimate, np.sqrt(mspe), bounds)
         else:
             alpha, others = self._level(None), self._traced() | self._lasting_intervals()
             if self.settings.get("interval") == "bootstrap-shortest":
@@ -211,7 +211,7 @@ class Comparisons(IntervalLevels):
             if self.value_bounds is None and self._is_direct and len(intervals) > 1:
                 widest = intervals[min(intervals)]
                 bounds = np.where(np.isnan(widest) | np.isnan(own), bounds, widest)
-            laws = joint.Marginals.through(intervals, estimate, np.sqrt(mspe), bounds)
+            laws = joint.RowLaws.through(intervals, estimate, np.sqrt(mspe), bounds)
         if not laws.stated.any():
             raise ValueError(
                 "These estimates have neither an MSPE nor intervals, so their errors are unknown. "
@@ -241,7 +241,7 @@ class Comparisons(IntervalLevels):
         return None
 
     def _rank_limits(
-        self, laws: joint.Marginals, rows: Ints, errors: Floats | None, alpha: float, draws: int
+        self, laws: joint.RowLaws, rows: Ints, errors: Floats | None, alpha: float, draws: int
     ) -> tuple[Ints, Ints]:
         if self._is_direct:
             # A direct estimate contains its error, so adding another would not give the truth.

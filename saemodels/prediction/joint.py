@@ -27,7 +27,7 @@ def normal_score(alpha: float) -> float:
 
 
 @dataclass(frozen=True)
-class Marginals:
+class RowLaws:
     """Each row's quantiles at increasing normal scores, as (scores, rows), and linear between.
 
     ``bounds`` is (2, rows). A row whose error is unknown is NaN.
@@ -38,14 +38,14 @@ class Marginals:
     bounds: Floats
 
     @classmethod
-    def normal(cls, centre: Floats, error: Floats, bounds: Floats) -> "Marginals":
+    def normal(cls, centre: Floats, error: Floats, bounds: Floats) -> "RowLaws":
         scores = np.array([-_FARTHEST, 0, _FARTHEST])
         return cls(scores, centre + scores[:, None] * error, bounds)
 
     @classmethod
     def through(
         cls, intervals: Mapping[float, Floats], estimate: Floats, error: Floats, bounds: Floats
-    ) -> "Marginals":
+    ) -> "RowLaws":
         """The laws that have these intervals, by alpha. The first prevails where they conflict.
 
         A row that lacks that one is normal around its estimate.
@@ -83,8 +83,8 @@ class Marginals:
         both = np.concatenate([-scores[:0:-1], scores])
         return cls(both, np.concatenate([ends[:0:-1, 0], ends[:, 1]]), bounds)
 
-    def __getitem__(self, rows: Ints) -> "Marginals":
-        return Marginals(self.scores, self.values[:, rows], self.bounds[:, rows])
+    def __getitem__(self, rows: Ints) -> "RowLaws":
+        return RowLaws(self.scores, self.values[:, rows], self.bounds[:, rows])
 
     @property
     def stated(self) -> Bools:
