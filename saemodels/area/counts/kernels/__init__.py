@@ -1,0 +1,1 @@
+"""The arithmetic of the count models, on arrays with a leading replicate axis."""
