@@ -335,7 +335,8 @@ class Prediction:
             if columns is None or not parts:
                 tables.append(parts.get(0, pd.DataFrame()))
             else:
-                tables.append(pd.concat(parts.values(), keys=columns[list(parts)]).swaplevel())
+                table = pd.concat(parts.values(), keys=columns[list(parts)])
+                tables.append(table.reorder_levels([*range(1, table.index.nlevels), 0]))
         return tables
 
     def _settings(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from saemodels.prediction.predictor import Grouping, Weighting
 from saemodels.prediction.steps import StepContext
-from saemodels.tools.arrays import Floats
+from saemodels.tools.arrays import Bools, Floats
 from saemodels.tools.messages import few
 
 _MOST_DECIMALS = 8
@@ -38,9 +38,9 @@ class SurveyEstimator:
         divisor = groups.size @ adding if self.expands else weight
         return total / np.where(weight > 0, divisor, np.nan)
 
-    def __call__(self, context: StepContext) -> Floats:
+    def __call__(self, context: StepContext, wanted: Bools) -> Floats:
         means = self.means(context)
-        if (absent := np.isnan(means).any(axis=0)).any():
+        if (absent := wanted & np.isnan(means).any(axis=0)).any():
             raise ValueError(
                 f"The survey has no area of {few(self.groups.labels[absent])}, so it gives "
                 "no target there. Merge groups, or pass targets with their target_error."
@@ -48,7 +48,7 @@ class SurveyEstimator:
         return means
 
 
-def _rounding(targets: Floats) -> float:
+def rounding(targets: Floats) -> float:
     """Half of the last decimal place that the targets were published with."""
     places = (d for d in range(_MOST_DECIMALS) if np.allclose(targets.round(d), targets, 1e-12, 0))
     return 0.5 * 10.0 ** -next(places, np.inf)
@@ -66,11 +66,14 @@ def find_estimator(
     ]
     usual = [candidate for candidate in candidates if candidate.weighting.usual]
     scale = np.bincount(groups.codes, groups.size) if total else 1.0
+    given = ~np.isnan(targets)
 
     def gives_targets(estimator: SurveyEstimator) -> bool:
         # Some column or other would match a few rounded targets by chance.
-        slack = _rounding(targets) if estimator.weighting.usual else 0
-        return np.allclose(estimator.means(context)[0] * scale, targets, 1e-6, slack)
+        slack = rounding(targets[given]) if estimator.weighting.usual else 0
+        return np.allclose(
+            (estimator.means(context)[0] * scale)[given], targets[given], 1e-6, slack
+        )
 
     found = next(filter(gives_targets, [*usual, by_size, *candidates]), None)
     if found is None:
