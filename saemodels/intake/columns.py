@@ -207,7 +207,9 @@ def numeric(values: pd.Series, what: str, labels: pd.Index | None = None) -> Flo
 
     ``labels`` names the rows in an error; the default is the index.
     """
-    if values.dtype.kind in "iufb":
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
+        result = values.to_numpy().astype(float)
+    elif values.dtype.kind in "iufb":
         result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         codes, found = pd.factorize(values)
@@ -248,6 +250,8 @@ def per_row(option: Any, frame: pd.DataFrame, name: str, what: str = "the data")
 
     Several columns, as a list of names or of Series, a frame or a MultiIndex, make one label.
     """
+    if type(option) is np.ndarray and option.shape == (len(frame),):
+        return pd.Series(option, frame.index, copy=True)
     if (names := column_names(option, frame)) is not None:
         return column(frame, names, what)
     if (converted := to_pandas(option)) is not option and len(converted) == len(frame):

@@ -12,7 +12,7 @@ _LONG = [
     *(float("9" * digits + end) for digits in range(3, 13) for end in (".9", ".99")),
 ]
 _SHORT = -np.arange(1.0, 10)
-_CODES = np.array([*_LONG, *np.negative(_LONG), -77, -88, -777, -888, *_SHORT])
+_CODES = np.sort([*_LONG, *np.negative(_LONG), -77, -88, -777, -888, *_SHORT])
 # How rarely chance may give a code's count: beyond all other values, and among them.
 _CHANCE_BEYOND, _CHANCE_AMONG = 1e-3, 1e-5
 
@@ -24,7 +24,7 @@ def warn_of_missing_codes(values: Floats, what: str) -> str | None:
     explain. NaN is passed over.
     """
     values = values[np.isfinite(values)]
-    coded = np.isin(values, _CODES)
+    coded = _CODES.take(_CODES.searchsorted(values), mode="clip") == values
     if not coded.any() or coded.all():
         return None
     rest = values[~coded]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -190,14 +191,15 @@ def read_arrays(endog: object, exog: object, rules: RowRules) -> Rows:
     labels = _row_labels(frame, options, rules)
     values = numeric(response, f"The response {name}", labels)
     matrix = _exog_matrix(frame, labels)
-    gaps = dict(zip(frame.columns, np.isnan(matrix).T, strict=True))
+    names = frame.columns.tolist()
+    gaps = dict(zip(names, np.isnan(matrix).T, strict=True))
     if not rules.response_optional:
         gaps[name] = np.isnan(values)
     keep, left_out = _usable(gaps, frame, options, rules, ~np.isnan(values))
     if not keep.all():
         frame, values, matrix = frame[keep], values[keep], matrix[keep]
         options = {key: option[keep] for key, option in options.items()}
-    design = ArrayDesign(list(frame.columns), matrix)
+    design = ArrayDesign(names, matrix)
     return Rows(
         values, matrix, name, design, frame, options, *left_out, notes=_code_notes(values, name)
     )
@@ -224,12 +226,19 @@ def _exog_frame(endog: Any, exog: Any) -> pd.DataFrame:
         raise TypeError("The first argument must be a formula, or an array of responses.")
     matrix = np.ones(len(endog)) if exog is None else np.asarray(exog)
     matrix = matrix.reshape(len(matrix), -1)
-    names = [f"x{number}" for number in range(1, matrix.shape[1] + 1)]
     ones = np.flatnonzero((matrix == 1).all(axis=0))
-    if len(ones):
-        names = [*names[: ones[0]], "const", *names[ones[0] : -1]]
+    names = _column_labels(matrix.shape[1], int(ones[0]) if len(ones) else None).view()
     labelled = isinstance(endog, pd.Series) and len(endog) == len(matrix)
     return pd.DataFrame(matrix, index=endog.index if labelled else None, columns=names)
+
+
+@lru_cache(maxsize=16)
+def _column_labels(width: int, constant: int | None) -> pd.Index:
+    """statsmodels' names. Making an index of text takes a tenth of a small fit."""
+    names = [f"x{number}" for number in range(1, width + 1)]
+    if constant is not None:
+        names = [*names[:constant], "const", *names[constant:-1]]
+    return pd.Index(names)
 
 
 def _read_options(rules: RowRules, frame: pd.DataFrame) -> dict[str, pd.Series]:
@@ -257,9 +266,10 @@ def _usable(
     for name in rules.required:
         if name in options:
             gaps[describe(options[name], name)] = is_missing(options[name])
-    empty = empty_rows(frame)
-    if filled is not None:
-        empty &= ~filled
+    if filled is None:
+        empty = empty_rows(frame)
+    else:
+        empty = ~filled if filled.all() else ~filled & empty_rows(frame)
         for values in options.values() if empty.any() else ():
             empty &= is_missing(values)
     lacking = np.zeros(len(frame), dtype=bool)
@@ -285,5 +295,5 @@ def _usable(
             "model.dropped lists them.",
             DataWarning,
         )
-    at = np.flatnonzero(lacking)
+    at = np.flatnonzero(lacking) if reports else slice(0)
     return keep, (frame.index[at], frame.iloc[at], {k: v.iloc[at] for k, v in options.items()})

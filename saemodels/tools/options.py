@@ -54,6 +54,9 @@ def choose(name: str, value: object, allowed: Iterable[str]) -> str:
     def key(text: str) -> str:
         return text.strip().lower().replace("_", "-")
 
+    allowed = tuple(allowed)
+    if type(value) is str and value in allowed:
+        return value
     spellings = {key(option): option for option in allowed}
     if isinstance(value, str) and key(value) in spellings:
         return spellings[key(value)]
