@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from saemodels.area.counts.inputs import Observed, refuse
+from saemodels.area.counts.inputs import DirectRates, refuse
 from saemodels.area.counts.kernels.laws import CountLaw
 from saemodels.area.hooks import _area_labels
 from saemodels.area.inputs.known import known_notes
@@ -29,7 +29,7 @@ class CountData(RegressionModel):
     #: The rates are modelled as they are.
     transform = None
 
-    def _observe(self, rows: Rows) -> Observed:
+    def _observe(self, rows: Rows) -> DirectRates:
         raise NotImplementedError
 
     def _read(

@@ -25,10 +25,9 @@ class CountDiagnostics(Diagnostics):
 
 def _marginal(model: CountData, fit: CountFit) -> tuple[Floats, Floats, Floats, Floats]:
     """A direct rate's mean, its slope in the linear predictor, and two parts of its variance."""
-    law, nothing, dispersion = model.law, np.zeros(1), np.array(fit.dispersion)
-    prior = law.conditional(nothing, nothing, model.exog @ fit.params, dispersion)
-    unit = law.unit_variance(prior.mean) - prior.variance * np.isfinite(law.ceiling)
-    return prior.mean, prior.slope, prior.variance, unit / model.sample_size
+    eta = model.exog @ fit.params
+    prior, within = model.law.marginal(model.sample_size, eta, np.array(fit.dispersion))
+    return prior.mean, prior.slope, prior.variance, within
 
 
 def standardized(model: CountData, fit: CountFit) -> tuple[Floats, Floats]:

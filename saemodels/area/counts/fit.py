@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.area.counts.kernels.likelihood import CountLikelihood
-from saemodels.area.counts.kernels.posterior import Posterior, at_point, integrate
+from saemodels.area.counts.kernels.posterior import CountPosterior, at_point, integrate
 from saemodels.numerics.newton import inverse
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
@@ -28,7 +28,7 @@ class CountFit:
     llf: float
     converged: bool
     rate: float
-    posterior: Posterior
+    posterior: CountPosterior
 
 
 def estimate(

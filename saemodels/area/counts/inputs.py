@@ -17,7 +17,7 @@ _BLANK = "blank the response of an area to predict it as unsampled"
 
 
 @dataclass(frozen=True)
-class Observed:
+class DirectRates:
     """By area: the direct rate, NaN if unsampled; its size in the fit; and whether it is exact."""
 
     rate: Floats
@@ -48,14 +48,14 @@ def _sizes(rows: Rows, option: str, areas: pd.Index, known: Bools, response: Flo
     return size
 
 
-def _from_counts(rows: Rows, option: str, areas: pd.Index, known: Bools) -> Observed:
+def _from_counts(rows: Rows, option: str, areas: pd.Index, known: Bools) -> DirectRates:
     counts, name = rows.endog, f"The count {rows.endog_name!r}"
     refuse(counts < 0, f"{name} is negative", counts, areas, f"Correct it, or {_BLANK}")
     size = _sizes(rows, option, areas, known, counts)
     rate = counts / np.where(size > 0, size, np.nan)
     empty = (size == 0) & (counts == 0)
     notes = [f"Taken as unsampled, with {option} of 0: {few(areas[empty])}."] if empty.any() else []
-    return Observed(rate, size, known, notes + _lost(counts, size, option, areas))
+    return DirectRates(rate, size, known, notes + _lost(counts, size, option, areas))
 
 
 def _lost(response: Floats, size: Floats, option: str, areas: pd.Index) -> list[str]:
@@ -68,7 +68,7 @@ def _lost(response: Floats, size: Floats, option: str, areas: pd.Index) -> list[
     return [note] if lost.any() else []
 
 
-def read_counts(rows: Rows, areas: pd.Index) -> Observed:
+def read_counts(rows: Rows, areas: pd.Index) -> DirectRates:
     """Counts over exposures."""
     if "exposure" not in rows.options:
         raise TypeError(
@@ -81,7 +81,7 @@ def read_counts(rows: Rows, areas: pd.Index) -> Observed:
     return _from_counts(rows, "exposure", areas, known)
 
 
-def read_rates(rows: Rows, areas: pd.Index) -> Observed:
+def read_rates(rows: Rows, areas: pd.Index) -> DirectRates:
     """Rates with effective sizes, or counts out of trials."""
     options, name = rows.options, repr(rows.endog_name)
     if "effective_n" not in options and "trials" not in options:
@@ -112,7 +112,7 @@ def read_rates(rows: Rows, areas: pd.Index) -> Observed:
         else:
             notes = _lost(rate, effective, "effective_n", areas)
             size = _finite_sizes(effective, ~np.isnan(rate), rows.frame, areas, notes)
-    return Observed(np.clip(rate, 0, 1), size, known, notes)
+    return DirectRates(np.clip(rate, 0, 1), size, known, notes)
 
 
 def _finite_sizes(

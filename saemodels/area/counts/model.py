@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from saemodels.area.counts.data import CountData
 from saemodels.area.counts.fit import estimate
-from saemodels.area.counts.inputs import Observed, read_counts, read_rates
+from saemodels.area.counts.inputs import DirectRates, read_counts, read_rates
 from saemodels.area.counts.kernels.laws import BetaLaw, CountLaw, GammaLaw
 from saemodels.area.counts.kernels.likelihood import CountLikelihood
 from saemodels.area.counts.results import BetaBinomialResults, CountResults, PoissonGammaResults
@@ -140,7 +140,7 @@ class BetaBinomial(CountModel):
         options = {"area": area, "effective_n": effective_n, "trials": trials}
         self._read(endog, exog, data, options | {"enumerated": enumerated}, missing, eval_env)
 
-    def _observe(self, rows: Rows) -> Observed:
+    def _observe(self, rows: Rows) -> DirectRates:
         return read_rates(rows, self.areas)
 
 
@@ -207,5 +207,5 @@ class PoissonGamma(CountModel):
         options = {"area": area, "exposure": exposure, "enumerated": enumerated}
         self._read(endog, exog, data, options, missing, eval_env)
 
-    def _observe(self, rows: Rows) -> Observed:
+    def _observe(self, rows: Rows) -> DirectRates:
         return read_counts(rows, self.areas)

@@ -11,7 +11,7 @@ from scipy import special
 from saemodels.area.counts.data import CountData
 from saemodels.area.counts.fit import CountFit
 from saemodels.area.counts.kernels.jackknife import jackknife
-from saemodels.area.counts.kernels.laws import Conditional
+from saemodels.area.counts.kernels.laws import ConditionalRate
 from saemodels.area.counts.kernels.likelihood import BLOCK_VALUES, CountLikelihood
 from saemodels.area.kernels.blup import spread_out
 from saemodels.area.other_areas import extend
@@ -27,7 +27,7 @@ _MOST_REPS_A_BLOCK = 50
 
 def conditional(
     model: CountData, counts: Floats, params: Floats, dispersion: Floats
-) -> Conditional:
+) -> ConditionalRate:
     """All areas' true rates given the sampled ones' counts, for one or many rows of parameters."""
     counts, size = model._everywhere(counts), model._everywhere(model.sample_size)
     return model.law.conditional(counts, size, params @ model.area_exog.T, dispersion[..., None])

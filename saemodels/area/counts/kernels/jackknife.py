@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from saemodels.area.counts.kernels.laws import Conditional
+from saemodels.area.counts.kernels.laws import ConditionalRate
 from saemodels.area.counts.kernels.likelihood import BLOCK_VALUES, CountLikelihood
 from saemodels.tools.arrays import Floats
 
@@ -14,14 +14,14 @@ def jackknife(
     counts: Floats,
     peak: Floats,
     held: bool,
-    predict: Callable[[Floats, Floats], Conditional],
+    predict: Callable[[Floats, Floats], ConditionalRate],
 ) -> tuple[Floats, Floats]:
     """The MSPE without its correction for bias, and that correction.
 
     ``predict(params, dispersion)`` takes rows of parameters, and keeps each area's own data.
     """
 
-    def at(points: Floats) -> Conditional:
+    def at(points: Floats) -> ConditionalRate:
         return predict(likelihood.params(points), likelihood.dispersion(points))
 
     full, areas = at(peak[None]), np.arange(len(counts))

@@ -17,7 +17,7 @@ from saemodels.tools.arrays import Floats
 _FARTHEST = 60.0
 
 
-class Terms(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """Each area's log-likelihood less a constant, with its derivatives in eta and in dispersion."""
 
     value: Floats
@@ -28,7 +28,7 @@ class Terms(NamedTuple):
     dispersion_dispersion: Floats
 
 
-class Conditional(NamedTuple):
+class ConditionalRate(NamedTuple):
     """The true rate given the area's count, at known parameters."""
 
     mean: Floats
@@ -57,7 +57,9 @@ class CountLaw(ABC):
         """The sampling variance of a direct rate from a size of 1."""
 
     @abstractmethod
-    def terms(self, count: Floats, size: Floats, eta: Floats, dispersion: Floats) -> Terms: ...
+    def terms(
+        self, count: Floats, size: Floats, eta: Floats, dispersion: Floats
+    ) -> LikelihoodTerms: ...
 
     @abstractmethod
     def constant(self, count: Floats, size: Floats) -> Floats:
@@ -66,7 +68,14 @@ class CountLaw(ABC):
     @abstractmethod
     def conditional(
         self, count: Floats, size: Floats, eta: Floats, dispersion: Floats
-    ) -> Conditional: ...
+    ) -> ConditionalRate: ...
+
+    def marginal(
+        self, size: Floats, eta: Floats, dispersion: Floats
+    ) -> tuple[ConditionalRate, Floats]:
+        """The true rate before any count is seen, and the mean sampling variance around it."""
+        prior = self.conditional(np.zeros(1), np.zeros(1), eta, dispersion)
+        return prior, (self.unit_variance(prior.mean) - prior.variance / self.ceiling) / size
 
     @abstractmethod
     def even_dispersion(self, size: float, rate: float) -> float:
@@ -111,7 +120,9 @@ class BetaLaw(CountLaw):
     def unit_variance(self, rate: Floats) -> Floats:
         return rate * (1 - rate)
 
-    def terms(self, count: Floats, size: Floats, eta: Floats, dispersion: Floats) -> Terms:
+    def terms(
+        self, count: Floats, size: Floats, eta: Floats, dispersion: Floats
+    ) -> LikelihoodTerms:
         p, q, rest = self.rate(eta), self.rate(-eta), size - count
         u, v = dispersion / p, dispersion / q
         a, a1, a2 = log_rising(count, u)
@@ -120,7 +131,7 @@ class BetaLaw(CountLaw):
         # The counts as the dispersion discounts them, and the derivatives of u a1 and v b1.
         hits, misses = count - u * a1, rest - v * b1
         a3, b3 = a1 + u * a2, b1 + v * b2
-        return Terms(
+        return LikelihoodTerms(
             count * np.log(p) + rest * np.log(q) + a + b - c,
             q * hits - p * misses,
             a1 / p + b1 / q - c1,
@@ -134,11 +145,11 @@ class BetaLaw(CountLaw):
 
     def conditional(
         self, count: Floats, size: Floats, eta: Floats, dispersion: Floats
-    ) -> Conditional:
+    ) -> ConditionalRate:
         p, shrinkage = self.rate(eta), 1 / (1 + size * dispersion)
         mean = np.minimum((p + count * dispersion) * shrinkage, 1)
         variance = mean * (1 - mean) * dispersion / (1 + (size + 1) * dispersion)
-        return Conditional(mean, variance, p * (1 - p) * shrinkage, shrinkage)
+        return ConditionalRate(mean, variance, p * (1 - p) * shrinkage, shrinkage)
 
     def even_dispersion(self, size: float, rate: float) -> float:
         return 1 / size
@@ -185,7 +196,9 @@ class GammaLaw(CountLaw):
     def unit_variance(self, rate: Floats) -> Floats:
         return rate
 
-    def terms(self, count: Floats, size: Floats, eta: Floats, dispersion: Floats) -> Terms:
+    def terms(
+        self, count: Floats, size: Floats, eta: Floats, dispersion: Floats
+    ) -> LikelihoodTerms:
         expected = size * self.rate(eta)
         w = expected * dispersion
         log, remainder, slope = log_remainder(w)
@@ -194,7 +207,7 @@ class GammaLaw(CountLaw):
         damped, score = expected * shrinkage, (count - expected) * shrinkage
         square = expected * expected
         per_dispersion = expected * np.divide(log, w, out=np.ones_like(w), where=w > 0)
-        return Terms(
+        return LikelihoodTerms(
             a + count * (np.log(expected) - log) - per_dispersion,
             score,
             a1 - count * damped - square * (remainder - shrinkage),
@@ -208,11 +221,13 @@ class GammaLaw(CountLaw):
 
     def conditional(
         self, count: Floats, size: Floats, eta: Floats, dispersion: Floats
-    ) -> Conditional:
+    ) -> ConditionalRate:
         rate = self.rate(eta)
         shrinkage = 1 / (1 + size * rate * dispersion)
         mean = rate * shrinkage * (1 + count * dispersion)
-        return Conditional(mean, mean * rate * shrinkage * dispersion, mean * shrinkage, shrinkage)
+        return ConditionalRate(
+            mean, mean * rate * shrinkage * dispersion, mean * shrinkage, shrinkage
+        )
 
     def even_dispersion(self, size: float, rate: float) -> float:
         return 1 / (size * rate)

@@ -6,7 +6,7 @@ log(1 + dispersion / unit). The level is 0 on the boundary, and far from it is a
 
 import numpy as np
 
-from saemodels.area.counts.kernels.laws import CountLaw
+from saemodels.area.counts.kernels.laws import CountLaw, LikelihoodTerms
 from saemodels.numerics.newton import Maxima, maximize
 from saemodels.tools.arrays import Bools, Floats, Ints
 
@@ -56,7 +56,7 @@ class CountLikelihood:
             eta = points[:, :-1] @ basis.T
             terms = self.law.terms(counts[:, part], self.size[part], eta, dispersion)
             if used is not None:
-                terms = terms._make(values * used[:, part] for values in terms)
+                terms = LikelihoodTerms(*(values * used[:, part] for values in terms))
             height += terms.value.sum(axis=1)
             gradient[:, :-1] += terms.eta @ basis
             gradient[:, -1] += terms.dispersion.sum(axis=1)
@@ -95,12 +95,12 @@ class CountLikelihood:
 
         if held:
             found = maximize(evaluate, start[:, :-1], tolerance, longest=2)
-            return found._replace(place=np.column_stack([found.place, start[:, -1]]))
+            return Maxima(np.column_stack([found.place, start[:, -1]]), *found[1:])
         bounds = np.append(-free, 0), np.append(free, self.top)
         return maximize(evaluate, start, tolerance, longest=2, bounds=bounds)
 
     def best(self, counts: Floats, dispersion: float | None = None) -> tuple[Floats, float, bool]:
-        """The highest point, its height, and if it was reached. The boundary may be a lower peak."""
+        """The highest point, its height, and if it was reached. There may be two peaks."""
         levels = _START_LEVELS if dispersion is None else [np.log1p(dispersion / self.unit)]
         flat = self.law.link(np.array(self.rate)) * self.basis.mean(axis=0)
         start = np.column_stack([np.tile(flat, (len(levels), 1)), np.minimum(levels, self.top)])

@@ -9,25 +9,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saemodels.area.counts.kernels.laws import Conditional, CountLaw
+from saemodels.area.counts.kernels.laws import ConditionalRate, CountLaw
 from saemodels.area.counts.kernels.likelihood import CountLikelihood
 from saemodels.numerics.newton import inverse
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 
+_FRACTION = 0.05
 _NODES = 16
 _ROUNDS = 8
 # A node whose log weight is this far under the greatest does not matter.
 _NEGLIGIBLE = 8.0
 # The prior ends this far above the estimated level, so that a few cases give finite moments.
 _FURTHEST = 5.0
-# The prior of the level is exp(_TILT level): 0 would be like Jeffreys's, and 1 flat in the variance.
+# The level's prior is exp(_TILT level): 0 would be like Jeffreys's, and 1 flat in the variance.
 _TILT = 0.5
+_TRUST = 0.5
+_MOST_EXCESS = 0.7
 
 
 @saveable("CountPosterior", figures="weights dispersion params cov_params")
 @dataclass(frozen=True)
-class Posterior:
+class CountPosterior:
     """One row a node: its weight and dispersion, and the coefficients' mode and covariance."""
 
     weights: Floats
@@ -37,7 +40,7 @@ class Posterior:
 
     def _nodes(
         self, law: CountLaw, count: Floats, size: Floats, exog: Floats
-    ) -> Iterator[tuple[float, Conditional, Floats]]:
+    ) -> Iterator[tuple[float, ConditionalRate, Floats]]:
         for at, weight in enumerate(self.weights):
             given = law.conditional(count, size, exog @ self.params[at], self.dispersion[at])
             yield weight, given, self.cov_params[at]
@@ -69,18 +72,20 @@ class Posterior:
         return self.params[at], self.dispersion[at]
 
 
-def at_point(likelihood: CountLikelihood, counts: Floats, point: Floats) -> Posterior:
+def at_point(likelihood: CountLikelihood, counts: Floats, point: Floats) -> CountPosterior:
     """For a dispersion that is known."""
     information = likelihood.evaluate(point[None], counts[None])[2][:, :-1, :-1]
     return _posterior(likelihood, np.ones(1), point[None], information)
 
 
-def integrate(likelihood: CountLikelihood, counts: Floats, peak: Floats) -> Posterior:
+def integrate(likelihood: CountLikelihood, counts: Floats, peak: Floats) -> CountPosterior:
     """Lay the grid over the levels that matter, by widening or narrowing a first guess."""
+    working = bool((np.abs(counts - counts.round()) > _FRACTION).any())
+    trust = _TRUST if working else 1.0
     _, gradient, information = (v[0] for v in likelihood.evaluate(peak[None], counts[None]))
     drift = -inverse(information[:-1, :-1]) @ information[:-1, -1]
     curvature = max(information[-1, -1] + information[-1, :-1] @ drift, 0)
-    reach = 6 / np.sqrt(curvature + gradient[-1] ** 2 / 3 + 1)
+    reach = 6 / np.sqrt(trust * curvature + (trust * gradient[-1]) ** 2 / 3 + 1)
     top = peak[-1] + _FURTHEST
     # Nodes are evenly spaced in the root of the level, which is like a standard deviation near 0.
     low, high = np.sqrt([max(peak[-1] - reach, 0), min(peak[-1] + 1.2 * reach, top)])
@@ -91,7 +96,7 @@ def integrate(likelihood: CountLikelihood, counts: Floats, peak: Floats) -> Post
         start = np.column_stack([peak[:-1] + moved, roots**2])
         found = likelihood.climb(counts, start, held=True, tolerance=1e-5)
         logs = found.height + np.linalg.slogdet(inverse(found.information))[1] / 2
-        logs += np.log(roots) + _TILT * roots**2
+        logs = trust * logs + np.log(roots) + _TILT * roots**2
         first, last = np.flatnonzero(logs > logs.max() - _NEGLIGIBLE)[[0, -1]]
         open_below, open_above = first == 0 and low > 0, last == _NODES - 1 and high < np.sqrt(top)
         if open_below or open_above:
@@ -102,11 +107,27 @@ def integrate(likelihood: CountLikelihood, counts: Floats, peak: Floats) -> Post
         else:
             break
     weights = np.exp(logs - logs.max())
+    if working and (excess := _excess(likelihood, counts, peak)) > 0:
+        start = np.column_stack([found.place[:, :-1], found.place[:, -1] + excess])
+        found = likelihood.climb(counts, start, held=True, tolerance=1e-5)
     return _posterior(likelihood, weights / weights.sum(), found.place, found.information)
+
+
+def _excess(likelihood: CountLikelihood, counts: Floats, peak: Floats) -> float:
+    """How far the level must rise for the squared Pearson residuals to have their expected sum."""
+    law, size, point = likelihood.law, likelihood.size, peak.copy()
+    eta = likelihood.basis @ peak[:-1]
+    for _ in range(_ROUNDS):
+        prior, within = law.marginal(size, eta, likelihood.dispersion(point))
+        ratio = np.mean((counts / size - prior.mean) ** 2 / (prior.variance + within))
+        point[-1] = peak[-1] + np.clip(point[-1] - peak[-1] + np.log(ratio + 1e-9), 0, _MOST_EXCESS)
+    return float(point[-1] - peak[-1])
 
 
 def _posterior(
     likelihood: CountLikelihood, weights: Floats, points: Floats, information: Floats
-) -> Posterior:
+) -> CountPosterior:
     covariance = likelihood.covariance(inverse(information))
-    return Posterior(weights, likelihood.dispersion(points), likelihood.params(points), covariance)
+    return CountPosterior(
+        weights, likelihood.dispersion(points), likelihood.params(points), covariance
+    )
