@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from saemodels.area.hooks import AreaModel, with_exog
-from saemodels.area.kernels.blup import blup, from_params
+from saemodels.area.kernels.blup import blup, from_params, spread_out
 from saemodels.area.kernels.gls import quadratic_forms
+from saemodels.area.kernels.moderation import estimation_term
 from saemodels.area.kernels.records import AreaFit, AreaPrediction
 from saemodels.area.rates import binomial_endog
 from saemodels.tools.arrays import Floats
@@ -15,6 +16,7 @@ from saemodels.tools.workers import Run
 
 _BLOCK_VALUES = 2**16
 _STREAM_REPS = 50
+_COMPLETION_STREAM = 2**30
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,25 @@ class AreaReplicates:
     cov_params: Floats
 
 
+def from_variances(model: AreaModel, prediction: AreaPrediction) -> Floats:
+    """What the error in the sampling variances adds to the MSPE of all areas."""
+    if model.sampling_df is None:
+        return np.zeros(len(model.areas))
+    shrinkage = np.clip(prediction.shrinkage[model.in_sample], 0, 1)
+    term = estimation_term(model.sampling_var, model.sampling_df, shrinkage)
+    return spread_out(term, model.in_sample, 0)
+
+
 def pivot_spread(model: AreaModel, fit: AreaFit, prediction: AreaPrediction) -> Floats:
+    """The denominator of the pivot, for the areas' populations."""
+    return _widened(model, _model_spread(model, fit, prediction))
+
+
+def _widened(model: AreaModel, spread: Floats) -> Floats:
+    return spread if model._finite is None else np.sqrt(model._finite.squared_error(spread**2))
+
+
+def _model_spread(model: AreaModel, fit: AreaFit, prediction: AreaPrediction) -> Floats:
     """Root g1. Where that can vanish, g2 is added to keep the pivot finite."""
     if prediction.variance.all() and model._abilities.plain_pivot:
         return np.sqrt(prediction.variance)
@@ -40,7 +60,39 @@ def pivot_spread(model: AreaModel, fit: AreaFit, prediction: AreaPrediction) -> 
 def refits(
     model: AreaModel, fit: AreaFit, run: Run, *key: int, binomial: bool = False
 ) -> Iterator[AreaReplicates]:
-    """Simulate from a fit and refit, ``run.reps`` times. Both paths take the same normal draws."""
+    """Simulate from a fit and refit, ``run.reps`` times."""
+    blocks = _model_refits(model, fit, run, key, binomial)
+    if model.sizes is None and model.sampling_df is None:
+        return blocks
+    # After remove_data=True there are no estimates, and the plain shrinkage needs none.
+    endog = model.exog @ fit.params if model.endog is None else model._data()
+    error = np.sqrt(from_variances(model, model.predict_areas(fit, endog)))
+    return _completed(model, blocks, error, run.stream(*key, _COMPLETION_STREAM))
+
+
+def _completed(
+    model: AreaModel, blocks: Iterator[AreaReplicates], error: Floats, rng: np.random.Generator
+) -> Iterator[AreaReplicates]:
+    """Add what the hooks leave out: the ``error`` from estimated variances, and finite areas."""
+    finite = model._finite
+    for block in blocks:
+        noise = rng.standard_normal((len(block.truth), 2, len(error)))[..., model.draw_order]
+        block = replace(block, mean=block.mean + error * noise[:, 0])
+        if finite is not None:
+            block = replace(
+                block,
+                truth=finite.draw(block.truth, block.endog, noise[:, 1]),
+                mean=finite.mean(block.mean, block.endog),
+                variance=finite.squared_error(block.variance),
+                spread=_widened(model, block.spread),
+            )
+        yield block
+
+
+def _model_refits(
+    model: AreaModel, fit: AreaFit, run: Run, key: tuple[int, ...], binomial: bool
+) -> Iterator[AreaReplicates]:
+    """Both paths take the same normal draws."""
     block = max(1, _BLOCK_VALUES // len(model.areas))
     streams = run.blocks(min(block, _STREAM_REPS))
     if model._abilities.departures:
@@ -66,7 +118,7 @@ def _through_hooks(
         replica = with_exog(model, draw.area_exog)
         refit = replica._estimate(draw.endog.copy(), fit.method)
         prediction = replica.predict_areas(refit, draw.endog.copy())
-        moments = prediction.mean, prediction.variance, pivot_spread(replica, refit, prediction)
+        moments = prediction.mean, prediction.variance, _model_spread(replica, refit, prediction)
         replicates.append((draw.truth, draw.endog, *moments, refit.sigma2_u, refit.cov_params))
     return AreaReplicates(*map(np.array, zip(*replicates, strict=True)))
 

@@ -11,18 +11,24 @@ from numpy.typing import ArrayLike
 
 from saemodels.area.inputs import variances
 from saemodels.area.inputs.known import beyond_scale, known_notes, read_known, with_stand_ins
+from saemodels.area.inputs.moderated import absolute_smoothing_notes, moderated_variances, read_df
 from saemodels.area.inputs.response import variance_scale_notes
+from saemodels.area.inputs.sizes import AreaSizes, area_sizes, read_sample_sizes, read_sizes
 from saemodels.area.inputs.totals import warn_of_sums
 from saemodels.area.kernels.blup import blup, spread_out
+from saemodels.area.kernels.finite import FiniteStage
 from saemodels.area.kernels.gls import AreaRegression
 from saemodels.area.kernels.records import AreaDraw, AreaFit, AreaPrediction
 from saemodels.area.kernels.variance import METHODS, VarianceEstimator
+from saemodels.area.survey_origin import SurveyOrigin
 from saemodels.base.model import RegressionModel, read_keep, replaced
 from saemodels.intake.columns import describe
 from saemodels.intake.formulas.design import Design, check_rank
+from saemodels.intake.formulas.names import caller_namespace
 from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.intake.labels import label_order, unique_labels, warn_of_totals
 from saemodels.intake.rows import RowRules
+from saemodels.prediction.estimates import AreaEstimates
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.options import check_positive, choose
 from saemodels.transforms import BaseTransform, Transform, read_transform
@@ -60,6 +66,13 @@ class AreaModel(RegressionModel):
     data_attributes: ClassVar[tuple[str, ...]] = ("endog", "direct", "direct_var", "area_data")
     #: The values of the enumerated areas, and NaN in the others. None if there are none.
     known_values: Floats | None = None
+    #: The degrees of freedom of `sampling_var`. None if the variances are taken as known.
+    sampling_df: Floats | None = None
+    #: The areas' populations. None if they are taken as infinite.
+    sizes: AreaSizes | None = None
+    #: Of a model that `from_survey` made.
+    origin: SurveyOrigin | None = None
+    direct_estimates: AreaEstimates | None = None
 
     analytic_mspe: Callable[[AreaFit, Floats, str], Floats]
     analytic_interval: Callable[[AreaFit, Floats, str, float], tuple[Floats, Floats]]
@@ -72,6 +85,10 @@ class AreaModel(RegressionModel):
         data: Frame | None = None,
         sampling_var: PerRow | None = None,
         effective_n: PerRow | None = None,
+        sampling_df: PerRow | None = None,
+        variance: str | None = None,
+        size: PerRow | None = None,
+        sample_size: PerRow | None = None,
         enumerated: PerRow | None = None,
         area: PerRow | None = None,
         transform: str | BaseTransform | None = None,
@@ -79,7 +96,8 @@ class AreaModel(RegressionModel):
         eval_env: Namespace = 0,
     ) -> None:
         options = {"area": area, "sampling_var": sampling_var, "effective_n": effective_n}
-        options["enumerated"] = enumerated
+        options |= {"enumerated": enumerated, "sampling_df": sampling_df}
+        options |= {"size": size, "sample_size": sample_size}
         rules = RowRules(options, ("area",), missing, response_optional=True, named_by="area")
         rows = self._read_rows(endog, exog, data, eval_env, rules)
         self.area_data = rows.frame.copy()
@@ -106,11 +124,31 @@ class AreaModel(RegressionModel):
         self.notes += variances.lost_responses(self.in_sample | known, rows.options, self.areas)
         self.notes += known_notes(known, outside, self.areas) + variance_scale_notes(rows)
         self.notes += warn_of_sums(rows.frame, self.direct, self.areas)
+        sampled, df = self.in_sample & ~known, np.full(len(known), np.inf)
+        if sampling_df is not None:
+            own = read_df(rows.options["sampling_df"], scaled_var > 0, self.areas)[sampled]
+            scaled_var[sampled], df[sampled], note = moderated_variances(
+                scaled_var[sampled], own, variance, rows.frame[sampled], self.areas[sampled],
+                caller_namespace(self, eval_env),
+            )  # fmt: skip
+            self.sampling_df = df[self.in_sample]
+            self.notes.append(note)
+        elif variance is not None:
+            raise ValueError("variance= is the function behind sampling_df=. Pass that too.")
+        elif sampling_var is not None:
+            self.notes += absolute_smoothing_notes(
+                rows.options["sampling_var"], rows.frame, self.transform, modelled, scaled_var,
+                self.area_exog,
+            )  # fmt: skip
         self.endog = self.transform.forward(modelled)[self.in_sample]
         self.exog = self.area_exog[self.in_sample]
         self.sampling_var = with_stand_ins(
             scaled_var[self.in_sample], known[self.in_sample], self.endog
         )
+        if size is not None or sample_size is not None:
+            n = read_sample_sizes(rows.options, sampled, self.areas)
+            sizes = read_sizes(rows.options["size"], self.areas, n)
+            self.sizes = area_sizes(sizes, n, self.sampling_var, self.in_sample, known, column=size)
         self.fixed: Fixed = {}
         check_rank(self.exog, self.exog_names, "sampled areas")
 
@@ -254,6 +292,8 @@ class AreaModel(RegressionModel):
             check_rank(self.exog[kept], self.exog_names, "sampled areas")
         left_out = spread_out(1.0 - kept, self.in_sample) == 1
         others = {name: getattr(self, name)[kept] for name in ("endog", "exog", "sampling_var")}
+        if self.sampling_df is not None:
+            others["sampling_df"] = self.sampling_df[kept]
         for name in ("direct", "direct_var", "known_values"):
             if (values := getattr(self, name)) is not None:
                 others[name] = np.where(left_out, np.nan, values)
@@ -314,6 +354,16 @@ class AreaModel(RegressionModel):
         if self.known_values is None:
             return values
         return np.where(self.known, self.known_values if exact is None else exact, values)
+
+    @cached_property
+    def _finite(self) -> FiniteStage | None:
+        if self.sizes is None:
+            return None
+        return FiniteStage.of(self.sizes.variance, self.sampling_var, self.in_sample)
+
+    def _of_populations(self, prediction: AreaPrediction, endog: Floats) -> AreaPrediction:
+        """The prediction of the areas' finite populations, from that of the hooks."""
+        return prediction if self._finite is None else self._finite.prediction(prediction, endog)
 
     @cached_property
     def _regression(self) -> AreaRegression:

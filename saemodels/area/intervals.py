@@ -98,7 +98,8 @@ def _pivot_ends(
     *key: int,
 ) -> Floats:
     prediction = model.predict_areas(fit, endog)
-    centre, spread = prediction.mean[areas], pivot_spread(model, fit, prediction)[areas]
+    centre = model._of_populations(prediction, endog).mean[areas]
+    spread = pivot_spread(model, fit, prediction)[areas]
     run.check_memory(len(centre))
     pivots = [
         (block.truth[:, areas] - block.mean[:, areas]) / block.spread[:, areas]

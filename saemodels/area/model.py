@@ -1,7 +1,7 @@
 """The Fay-Herriot model: its fit, and its formulas for the uncertainty."""
 
 from collections.abc import Mapping
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,15 @@ from saemodels.area import intervals, mspe
 from saemodels.area.hooks import DEFINING_HOOKS, AreaModel, Fixed
 from saemodels.area.kernels.records import AreaFit
 from saemodels.area.results import FayHerriotResults
+from saemodels.area.survey_route import model_from_survey
 from saemodels.intake.columns import per_row
+from saemodels.intake.formulas.names import caller_namespace
+from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import BoundaryWarning, ConvergenceWarning, warn
 from saemodels.tools.options import check_positive
+from saemodels.transforms import BaseTransform
 
 Coefficients: TypeAlias = ArrayLike | Mapping[str, float]
 
@@ -23,8 +27,8 @@ Coefficients: TypeAlias = ArrayLike | Mapping[str, float]
 @saveable(
     "FayHerriot",
     figures="formula design endog_names exog_names notes areas area_column transform bounds "
-    "area_exog in_sample exog sampling_var fixed known_values",
-    records="endog direct direct_var area_data",
+    "area_exog in_sample exog sampling_var fixed known_values sampling_df sizes origin methods",
+    records="endog direct direct_var area_data direct_estimates",
     rows="dropped",
 )
 class FayHerriot(AreaModel):
@@ -46,6 +50,17 @@ class FayHerriot(AreaModel):
         a response such as ``np.log(y)``: use ``transform`` for that.
     effective_n : str, Series or array_like
         For rates, instead: the sample sizes over the design effects.
+    sampling_df : str, Series or array_like, optional
+        The degrees of freedom of variances that are themselves estimates. They are then moderated
+        towards a variance function, on the model's scale, and the MSPE allows for their error. An
+        area whose variance is 0 or missing, or has no degrees of freedom, gets the function's.
+    variance : str, optional
+        The terms of that log-linear function, such as ``"~ np.log(n)"``. The default is the
+        logarithm of one more than ``sampling_df``, or a constant if that hardly varies.
+    size, sample_size : str, Series or array_like, optional
+        The number of units in each area's population, and in its sample. A small population then
+        varies more around the regression, and its own sample counts for more. Give the sampling
+        variances without a finite population correction, which the model makes.
     enumerated : str, Series or array_like, optional
         True for the areas whose every unit was observed. They inform the fit, and keep their
         values, with no error. By default these are the areas with an infinite ``effective_n``,
@@ -70,6 +85,8 @@ class FayHerriot(AreaModel):
         columns is a tuple here.
     known : ndarray of bool
         Which of `areas` were enumerated. Their `sampling_var` is negligible, but above 0.
+    direct_estimates : AreaEstimates or None
+        After `from_survey`, what `saemodels.survey.direct` gave.
     fixed : dict
         Within a hook, the parameters that `fit` was asked to hold.
     dropped : Index
@@ -88,6 +105,81 @@ class FayHerriot(AreaModel):
     results_class: ClassVar[type] = FayHerriotResults
     _hook_names = ("fit", *DEFINING_HOOKS, "loglike", "analytic_mspe", "analytic_interval")
 
+    @classmethod
+    def from_survey(
+        cls,
+        formula: str,
+        survey: Frame,
+        areas: Frame,
+        *,
+        area: PerRow,
+        weights: PerRow | None = None,
+        strata: PerRow | None = None,
+        clusters: PerRow | None = None,
+        transform: str | BaseTransform | None = "auto",
+        variances: str = "auto",
+        size: PerRow | None = None,
+        eval_env: Namespace = 0,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a survey's records, its design and the covariates of the areas.
+
+        It makes the direct estimates, steadies their variances, and allows for the size of each
+        area's population. `fit` then defaults to a method whose variance is never 0. The summary
+        says what was chosen. The model keeps figures by area, and none of the records.
+
+        Parameters
+        ----------
+        formula : str
+            The response is read from ``survey``, and the covariates from ``areas``. The mean of
+            a 0/1 response, or of a comparison such as ``I(income < 300)``, is a rate.
+        survey : DataFrame
+            The whole survey, one row for each unit.
+        areas : DataFrame
+            One row for each area, sampled or not.
+        area : str or list of str
+            The survey's area labels. ``areas`` has them under the same name, or as its index.
+        weights, strata, clusters : optional
+            The design, as in `saemodels.survey.direct`.
+        transform : {"auto", "log", "logit", "arcsine"}, Transform or None, default "auto"
+            "auto" is the arcsine for rates and poverty indicators, the logarithm for what is
+            positive and skewed, and otherwise none.
+        variances : {"auto", "moderated", "pooled", "direct"}, default "auto"
+            "pooled" is one variance between units, on the model's scale, over each area's
+            effective sample size. "direct" is each area's own, and "moderated" lies between them.
+            "auto" pools for rates, and moderates otherwise.
+        size : str, Series, array_like or False, optional
+            The number of units in each area's population, such as a column of ``areas``. By
+            default it is estimated from the weights. False takes all populations as infinite.
+        eval_env : int or mapping, default 0
+            Where the formula finds names that are not columns.
+        **options
+            The other keywords of `saemodels.survey.direct`, such as ``fpc``, ``replicates``,
+            ``where``, ``poverty_line``, ``indicators`` (one) and ``deff`` ("pooled" by default);
+            and those of a variant, such as ``neighbors``. ``missing="drop"`` applies to both the
+            records and the areas.
+
+        Returns
+        -------
+        model
+
+        Examples
+        --------
+        >>> import saemodels as sae
+        >>> country = sae.datasets.make_country(households=20_000, areas=30, rng=1)
+        >>> model = sae.FayHerriot.from_survey(
+        ...     "income ~ schooling", country.survey, country.areas,
+        ...     area="area", weights="weight", strata="stratum", clusters="cluster",
+        ... )
+        >>> table = model.fit().get_prediction().summary_frame()
+        """
+        depth = eval_env + 1 if isinstance(eval_env, int) and eval_env >= 0 else eval_env
+        options |= {"area": area, "weights": weights, "strata": strata, "clusters": clusters}
+        return model_from_survey(
+            cls, formula, survey, areas, caller_namespace(None, depth), transform, variances, size,
+            options,
+        )  # fmt: skip
+
     def fit(
         self,
         method: str | None = None,
@@ -99,7 +191,7 @@ class FayHerriot(AreaModel):
 
         Parameters
         ----------
-        method : str, default "reml"
+        method : str, default "reml", or "amrl" after `from_survey`
             "reml" or "ml"; the moment estimators "fh" and "pr"; or the adjusted likelihoods
             "amrl", "ampl", "amrl_yl" and "ampl_yl", whose estimates are never 0.
         sigma2_u : float, optional

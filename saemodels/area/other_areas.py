@@ -73,6 +73,10 @@ def extend(
     blank = np.full(new.sum(), np.nan)
     if model.known_values is not None:
         added["known_values"] = np.append(model.known_values, blank)
+    if model.sizes is not None:
+        added["sizes"] = model.sizes.with_new_areas(frame[new], labels[new])
+    if model.origin is not None:
+        added["origin"] = model.origin.with_new_areas(new.sum())
     if model.endog is not None:
         added |= {name: np.append(getattr(model, name), blank) for name in ("direct", "direct_var")}
         added["area_data"] = pd.concat([model.area_data, frame[new].dropna(axis=1, how="all")])

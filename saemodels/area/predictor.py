@@ -6,17 +6,18 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from saemodels.area import intervals, mspe
-from saemodels.area.bootstrap import AreaReplicates, pivot_spread, refits
+from saemodels.area.bootstrap import AreaReplicates, from_variances, pivot_spread, refits
 from saemodels.area.hooks import AreaModel
-from saemodels.area.kernels.blup import spread_out
+from saemodels.area.kernels.blup import from_params, spread_out
 from saemodels.area.kernels.gls import quadratic_forms
 from saemodels.area.kernels.records import AreaFit, AreaPrediction
 from saemodels.area.kernels.variance import ADJUSTED, METHODS
 from saemodels.area.other_areas import extend
 from saemodels.area.rates import is_binomial, report_rough_rates
-from saemodels.intake.kinds import Frame
+from saemodels.intake.kinds import Frame, PerArea
 from saemodels.prediction.pipeline import Pipeline, order_statistic
 from saemodels.prediction.predictor import Draws, Estimands, Grouping, Predictor, WorkingScale
 from saemodels.tools.arrays import Floats, Ints
@@ -26,8 +27,19 @@ from saemodels.tools.workers import Run
 from saemodels.transforms import Arcsine, Identity, Log
 
 
+def _joined(known: AreaPrediction, more: AreaPrediction) -> AreaPrediction:
+    """A prediction, followed by the further areas of another."""
+    start = len(known.mean)
+    return AreaPrediction(
+        **{k: np.append(v, getattr(more, k)[start:]) for k, v in vars(known).items()}
+    )
+
+
 class AreaPredictor(Predictor):
-    """Works on all the model's areas, and hands on those that were asked for."""
+    """Works on all the model's areas, and hands on those that were asked for.
+
+    ``prediction`` is that of the hooks, and ``target`` that of the areas' finite populations.
+    """
 
     default_reps = 1000
 
@@ -39,9 +51,11 @@ class AreaPredictor(Predictor):
         exog: Frame | ArrayLike | None,
         backtransform: str,
         bootstrap: str = "auto",
+        target: AreaPrediction | None = None,
     ) -> None:
         super().__init__()
         self.model, self.fit, self.prediction = model, fit, prediction
+        self.target = target or prediction
         self.can = model._abilities
         self.rows: Ints | slice = slice(None)
         areas, self.area_data = model.areas, model.area_data
@@ -49,9 +63,20 @@ class AreaPredictor(Predictor):
             self.model, self.rows, areas, self.area_data = extend(model, exog)
             if self.model is not model:
                 self.prediction = self._with_new_areas(prediction)
+                blank = np.full(len(model.exog), np.nan)
+                unsampled = self.model._of_populations(self.prediction, blank)
+                self.target = self.prediction if target is None else _joined(target, unsampled)
         known = self.model.known[self.rows]
         observed = self.model.in_sample[self.rows] | known
-        self.cells = Estimands(areas, None, observed, *model.bounds, known=known)
+        sizes, origin = self.model.sizes, self.model.origin
+        size = None if sizes is None or sizes.estimated else sizes.sizes[self.rows]
+        additive = origin is None or origin.additive
+        self.cells = Estimands(areas, None, observed, *model.bounds, additive, size, known=known)
+        for name, values in origin.columns.items() if origin else ():
+            counts = np.where(np.isnan(values), 0, values)
+            self.report.columns[name] = self.pick(
+                counts if name == "effective_n" else counts.astype(int)
+            )
         self.mspe_methods, self.interval_methods = model.mspe_methods, model.interval_methods
         self.transform = self.model.transform
         self.backtransform = choose(
@@ -88,15 +113,27 @@ class AreaPredictor(Predictor):
         if model.endog is not None:
             return model.predict_areas(self.fit, model._data())
         blind = model.predict_areas(self.fit, np.full(len(model.exog), np.nan))
-        joined = {
-            name: np.append(values, getattr(blind, name)[len(known.mean) :])
-            for name, values in vars(known).items()
-        }
-        if np.isnan(list(joined.values())).any():
+        joined = _joined(known, blind)
+        if np.isnan(list(vars(joined).values())).any():
             raise ValueError(
                 "This model needs the direct estimates, which remove_data=True left out."
             )
-        return AreaPrediction(**joined)
+        return joined
+
+    def respondents(self) -> Ints | None:
+        return None if self.model.origin is None else self.report.columns["n"][:, 0]
+
+    def sizes(self, size: PerArea | None) -> Floats:
+        model = self.model
+        if model.origin is not None and not model.origin.additive:
+            raise ValueError(
+                f"The {model.origin.facts['Indicator']} is no mean over units, so the areas "
+                "give no total and no figure for a group. Use saemodels.survey.direct for groups."
+            )
+        if size is None and model.sizes and model.sizes.estimated and self.cells.in_sample.all():
+            self.report.note("The areas' populations are taken to be the sums of their weights.")
+            return model.sizes.sizes[self.rows]
+        return super().sizes(size)
 
     def pick(self, values: Floats) -> Floats:
         """Of values for all areas, those that were asked for, as one column."""
@@ -119,11 +156,17 @@ class AreaPredictor(Predictor):
         if self.backtransform == "naive" or isinstance(self.transform, Identity):
             return self._inverse(mean)
         if self.backtransform == "crude":
-            variance = mspe.expansion(self.model, fit, self.fit.method).mspe
+            variance = self._completed(mspe.expansion(self.model, fit, self.fit.method).mspe)
         return np.clip(self.transform.inverse_mean(mean, variance), *self.model.bounds)
 
+    def _completed(self, squared_error: Floats) -> Floats:
+        """An MSPE of the hooks, with the terms for estimated variances and finite areas."""
+        finite = self.model._finite
+        squared_error = squared_error + from_variances(self.model, self.prediction)
+        return squared_error if finite is None else finite.squared_error(squared_error)
+
     def _real_estimate(self) -> Floats:
-        mean, variance = self.prediction.mean, self.prediction.variance
+        mean, variance = self.target.mean, self.target.variance
         return self.model._keep_known(self._estimate(mean, variance, self.fit))
 
     def _real_inverse(self, values: Floats) -> Floats:
@@ -149,7 +192,7 @@ class AreaPredictor(Predictor):
         spread = pivot_spread(model, self.fit, prediction)
         estimate = self.pick(self._real_estimate()[None])
         endog = None if model.endog is None else model.endog[None]
-        working = self._working(prediction.mean[None], spread[None], endog, None)
+        working = self._working(self.target.mean[None], spread[None], endog, None)
         if endog is None:
             return Draws(estimate, working=working)
         error = np.sqrt(np.where(model.direct_var > 0, model.direct_var, np.nan))
@@ -202,6 +245,9 @@ class AreaPredictor(Predictor):
 
     def mspe_on_model_scale(self, method: str, run: Run) -> Floats:
         """One of `mspe_methods`, for all the model's areas."""
+        return self._completed(self._of_hooks(method, run))
+
+    def _of_hooks(self, method: str, run: Run) -> Floats:
         model, known = self.model, self._model_mspe
         if method not in known and self.can.plain_mspe:
             endog = model.endog if method == "prasad-rao" else model._data()
@@ -212,8 +258,9 @@ class AreaPredictor(Predictor):
         return known[method]
 
     def analytic_mspe(self, method: str, grouping: Grouping | None, run: Run) -> Floats:
-        model, fit, mean = self.model, self.fit, self.prediction.mean
+        model, fit, mean = self.model, self.fit, self.target.mean
         plain = method == "prasad-rao" and self.can.plain_mspe
+        plain = plain and model.sizes is None and model.sampling_df is None
         if plain and isinstance(self.transform, Log) and self.backtransform == "bias-corrected":
             values = mspe.expansion(model, fit, fit.method).lognormal_mspe(
                 model.area_exog @ fit.params
@@ -223,7 +270,7 @@ class AreaPredictor(Predictor):
             values = mspe.user_mspe(
                 self.transform, self.backtransform, self._real_estimate(), mean, scaled
             )
-        values, shrinkage = (model._keep_known(v, 0.0) for v in (values, self.prediction.shrinkage))
+        values, shrinkage = (model._keep_known(v, 0.0) for v in (values, self.target.shrinkage))
         if grouping is None:
             return self.pick(values)
         # Areas share the error in the coefficients, and to second order nothing else.
@@ -235,7 +282,7 @@ class AreaPredictor(Predictor):
         return grouping.combine(own[:, None], power=2) + shared[:, None]
 
     def _ends(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        scale = self._working(self.prediction.mean, self.prediction.variance, None, None)
+        scale = self._working(self.target.mean, self.target.variance, None, None)
         centre, reach = self.pick((low + high) / 2), self.pick((high - low) / 2)
         return scale.interval(centre, -reach, reach)
 
@@ -248,8 +295,22 @@ class AreaPredictor(Predictor):
                     "sigma2_u is within two standard errors of 0, where normal intervals can be "
                     'too short, above all in unsampled areas. "bootstrap" intervals do better.'
                 )
-        reach = z * np.sqrt(self.mspe_on_model_scale(mspe_method, run))
-        return self._ends(self.prediction.mean - reach, self.prediction.mean + reach)
+        squared_error = self._of_hooks(mspe_method, run)
+        if self.model.origin is not None and fit.method in ADJUSTED and not self.model.fixed:
+            squared_error = np.maximum(squared_error, self._uncorrected_mspe())
+            self.report.note(
+                f"The intervals keep the upward bias of {fit.method}, which the MSPE removes."
+            )
+        reach = z * np.sqrt(self._completed(squared_error))
+        return self._ends(self.target.mean - reach, self.target.mean + reach)
+
+    def _uncorrected_mspe(self) -> Floats:
+        """The bias correction is right on average, but too much where the variance came out low."""
+        model, fit, prediction = self.model, self.fit, self.prediction
+        leading = prediction.variance + from_params(prediction, model.area_exog, fit.cov_params)
+        return (
+            leading if self.can.departures else leading + mspe.expansion(model, fit, fit.method).g3
+        )
 
     def for_pivots(self, run: Run) -> "AreaPredictor":
         model, positive = self.model, self
@@ -263,6 +324,7 @@ class AreaPredictor(Predictor):
             positive = copy.copy(positive)
             positive.fit = model._estimate(model._data(), method)
             positive.prediction = model.predict_areas(positive.fit, model._data())
+            positive.target = model._of_populations(positive.prediction, model._data())
             positive._model_mspe = {}
             self.report.note(
                 f"The intervals use {method}, as {self.fit.method} can give a variance of 0."
@@ -294,7 +356,10 @@ class AreaPredictor(Predictor):
                 if method == "direct"
                 else model.analytic_interval
             )
-            lower, upper = self._ends(*hook(source.fit, model._data(), method, alpha))
+            ends = hook(source.fit, model._data(), method, alpha)
+            if model._finite is not None:
+                ends = model._finite.interval(*ends, model._data(), special.ndtri(1 - alpha / 2))
+            lower, upper = self._ends(*ends)
         if method == "cox" and self.fit.sigma2_u == 0:
             other = '"normal"' if self.model.fixed else '"yl" or "bootstrap"'
             self.report.caution(

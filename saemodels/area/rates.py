@@ -44,8 +44,8 @@ def report_rough_rates(model: AreaModel, report: Report) -> None:
     if share > 1 / 4:
         (report.caution if share > 1 / 2 else report.note)(
             f"{share:.0%} of the direct rates are exactly 0, or exactly 1. The arcsine model then "
-            "makes the rare outcome too rare, with intervals too short. Use LogitEBP with trials=, "
-            "or at least benchmark."
+            "makes the rare outcome too rare, with intervals too short. Use BetaBinomial, or "
+            "LogitEBP with trials=."
         )
 
 

@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from saemodels.area import mspe
+from saemodels.area.bootstrap import from_variances
 from saemodels.area.diagnostics import area_diagnostics, standardized
 from saemodels.area.hooks import AreaModel, Fixed
-from saemodels.area.kernels.records import AreaFit
+from saemodels.area.kernels.records import AreaFit, AreaPrediction
 from saemodels.area.kernels.variance import ADJUSTED, METHODS, likelihood_curves
 from saemodels.area.predictor import AreaPredictor
 from saemodels.base.diagnostics import Diagnostics
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
 
 @saveable(
     "FayHerriotResults",
-    figures="model method sigma2_u converged fit nobs k_params llf llf_restricted fixed prediction",
+    figures="model method sigma2_u converged fit nobs k_params llf llf_restricted fixed "
+    "prediction of_populations",
 )
 class FayHerriotResults(RegressionResults):
     """What `FayHerriot.fit` returns.
@@ -58,6 +60,8 @@ class FayHerriotResults(RegressionResults):
     """
 
     model: AreaModel
+    #: What becomes of `prediction` where the areas have sizes.
+    of_populations: AreaPrediction | None = None
 
     def __init__(self, model: AreaModel, fit: AreaFit, fixed: Fixed) -> None:
         self.model, self.fit, self.fixed = model, fit, fixed
@@ -67,6 +71,8 @@ class FayHerriotResults(RegressionResults):
             len(fit.extra) + ("sigma2_u" not in fixed) + len(fit.params) * ("params" not in fixed)
         )
         self.prediction = model.predict_areas(fit, model._data())
+        if model.sizes is not None:
+            self.of_populations = model._of_populations(self.prediction, model._data())
         self.llf = float(model.loglike(fit, model._data()))
         self.llf_restricted = np.nan
         if "params" not in fixed and fit.method in METHODS:
@@ -88,7 +94,9 @@ class FayHerriotResults(RegressionResults):
         bootstrap: str = "auto",
     ) -> AreaPredictor:
         model = self.model._holding(self.fixed)
-        return AreaPredictor(model, self.fit, self.prediction, exog, backtransform, bootstrap)
+        return AreaPredictor(
+            model, self.fit, self.prediction, exog, backtransform, bootstrap, self.of_populations
+        )
 
     def _by_area(self, values: Floats, name: str) -> pd.Series:
         areas = self.model.areas
@@ -103,7 +111,7 @@ class FayHerriotResults(RegressionResults):
     @property
     def eblup(self) -> pd.Series:
         """Each area's prediction, on the model's scale."""
-        model, mean = self.model, self.prediction.mean
+        model, mean = self.model, (self.of_populations or self.prediction).mean
         if model.known_values is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
                 mean = model._keep_known(mean, model.transform.forward(model.known_values))
@@ -119,7 +127,8 @@ class FayHerriotResults(RegressionResults):
     @property
     def shrinkage(self) -> pd.Series:
         """Each area's weight on the regression, which is 1 if it is unsampled."""
-        return self._by_area(self.model._keep_known(self.prediction.shrinkage, 0.0), "shrinkage")
+        shrinkage = (self.of_populations or self.prediction).shrinkage
+        return self._by_area(self.model._keep_known(shrinkage, 0.0), "shrinkage")
 
     @property
     def sigma2_e(self) -> pd.Series:
@@ -157,7 +166,8 @@ class FayHerriotResults(RegressionResults):
         DataFrame
             By area: ``g1`` (the area effect), ``g2`` (the coefficients), ``g3`` (the variance),
             ``bias`` (what the variance estimator's bias adds to g1), and ``mspe``, which is
-            g1 + g2 + 2 g3 - bias unless that would remove most of g1.
+            g1 + g2 + 2 g3 - bias unless that would remove most of g1. With ``sampling_df``, ``g4``
+            (the sampling variances) is added to it, and with sizes ``finite`` (the population).
         """
         if changed := self.model._abilities.departures:
             raise ValueError(
@@ -167,6 +177,13 @@ class FayHerriotResults(RegressionResults):
         parts = mspe.expansion(self.model._holding(self.fixed), self.fit, self.method)
         bias = parts.bias * parts.shrinkage**2
         values = {"g1": parts.g1, "g2": parts.g2, "g3": parts.g3, "bias": bias, "mspe": parts.mspe}
+        if self.model.sampling_df is not None:
+            values["g4"] = from_variances(self.model, self.prediction)
+            values["mspe"] = values.pop("mspe") + values["g4"]
+        if (finite := self.model._finite) is not None:
+            values = {name: (1 - finite.fraction) ** 2 * part for name, part in values.items()}
+            values["finite"] = finite.variance
+            values["mspe"] = values.pop("mspe") + finite.variance
         values = {name: self.model._keep_known(part, 0.0) for name, part in values.items()}
         return pd.DataFrame(values, expand_labels(self.model.areas))
 
@@ -228,13 +245,16 @@ class FayHerriotResults(RegressionResults):
             "Model": type(model).__name__,
             "Method": "fixed" if self.fixed else self.method.upper(),
             "Transform": model.transform.name,
+            **(model.origin.facts if model.origin else {}),
             "Sampled areas": self.nobs,
             "Unsampled areas": int((~model.in_sample & ~model.known).sum()),
             **({"Enumerated areas": int(model.known.sum())} if model.known.any() else {}),
             "Converged": self.converged,
             "sigma2_u": self.sigma2_u,
             **self.fit.extra,
-            "Mean shrinkage": self.prediction.shrinkage[model.in_sample].mean(),
+            "Mean shrinkage": (self.of_populations or self.prediction)
+            .shrinkage[model.in_sample]
+            .mean(),
             "Log-Likelihood": self.llf,
             "Restricted log-lik.": self.llf_restricted,
             "AIC": self.aic,

@@ -138,7 +138,7 @@ def direct(
     if shares and (poverty_line is not None or denominator is not None):
         raise ValueError("Shares of categories take no poverty_line and no denominator.")
     plain = indicators is None and poverty_line is None and denominator is None
-    asked, columns = _read_request(None if shares else indicators, poverty_line, total, denominator)
+    asked, columns = read_request(None if shares else indicators, poverty_line, total, denominator)
     survey = SurveyRecords(data)
     design, row_weights = read_any_design(
         survey, weights, strata, clusters, fpc, lonely, replicates
@@ -325,7 +325,7 @@ def _side_by_side(parts: list[_Part], field: str, kept: Bools) -> dict[str, Any]
     }
 
 
-def _read_request(
+def read_request(
     indicators: Any, line: Any, total: bool, denominator: PerRow | None
 ) -> tuple[Indicators, dict[str, Any]]:
     """The indicators, and the per-row options that they read, by name."""

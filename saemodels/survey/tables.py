@@ -69,30 +69,7 @@ def area_table(
         found = found[found["n"] > 0]
     elif indicator is not None:
         choose("indicator", indicator, [estimates.settings["indicator"]])
-    frame = as_frame(areas, "areas")
-    frame = frame[~empty_rows(frame)]
-    parts = list(part_names(found.index))
-    if area is None and all(name in frame.columns for name in parts):
-        area = [column(frame, name, "areas") for name in parts]
-    if area is None and frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
-        raise ValueError(
-            f"areas has no column {found.index.name!r}, and its index only numbers the rows. "
-            "Name its column of labels with area=."
-        )
-    given = frame.index if area is None else per_row(area, frame, "area", "areas")
-    labels = unique_labels(given, "The area label of areas")
-    rows = match_labels(found.index, labels, "the survey", "areas")
-    if (rows < 0).all():
-        raise ValueError(
-            f"No area of the survey ({few(found.index)}) is in areas ({few(labels)}). "
-            "Check area=, and use the same labels in both."
-        )
-    if (rows < 0).any():
-        warn(
-            f"areas lacks {count((rows < 0).sum(), 'area')} of the survey, "
-            f"{few(found.index[rows < 0])}, whose estimates are left out.",
-            DataWarning,
-        )
+    frame, _, _, rows, _ = locate_areas(found.index, as_frame(areas, "areas"), area)
     added = {"direct": found["estimate"], "sampling_var": found["mspe"] * found["inflation"]}
     added |= {name: found[name] for name in _CARRIED}
     known = found["flag"] == "enumerated"
@@ -113,6 +90,41 @@ def area_table(
     if sources:
         table.attrs.setdefault("source", sources[0])
     return table
+
+
+def locate_areas(
+    sampled: pd.Index, frame: pd.DataFrame, area: PerRow | None = None
+) -> tuple[pd.DataFrame, list[str] | None, pd.Index, Ints, list[str]]:
+    """Find the survey's areas in a table.
+
+    Returns its rows that are not empty; the columns that label them, if the survey names those;
+    their labels; the row of each sampled area, or -1; and a note of those that it lacks.
+    """
+    frame = frame[~empty_rows(frame)]
+    parts, named = list(part_names(sampled)), None
+    if area is None and all(name in frame.columns for name in parts):
+        area, named = [column(frame, name, "areas") for name in parts], parts
+    if area is None and frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
+        raise ValueError(
+            f"areas has no column {sampled.name!r}, and its index only numbers the rows. "
+            "Give its column of labels that name, or in area_table name it with area=."
+        )
+    given = frame.index if area is None else per_row(area, frame, "area", "areas")
+    labels = unique_labels(given, "The area label of areas")
+    rows = match_labels(sampled, labels, "the survey", "areas")
+    if (rows < 0).all():
+        raise ValueError(
+            f"No area of the survey ({few(sampled)}) is in areas ({few(labels)}). "
+            "Check area=, and use the same labels in both."
+        )
+    notes = []
+    if (rows < 0).any():
+        notes.append(
+            f"areas lacks {count((rows < 0).sum(), 'area')} of the survey, "
+            f"{few(sampled[rows < 0])}, whose estimates are left out."
+        )
+        warn(notes[0], DataWarning)
+    return frame, named, labels, rows, notes
 
 
 def _is_marker(values: pd.Series) -> bool:

@@ -37,7 +37,8 @@ def sampling_variances(
 ) -> tuple[Floats, Floats]:
     """The sampling variances on the user's scale and on the model's, NaN where unsampled.
 
-    The first is 0 in a known area, and the second is left to the caller there.
+    The first is 0 in a known area, and the second is left to the caller there. With
+    ``sampling_df``, the second is NaN too where an area's sample shows no variance.
     """
     sampled = ~np.isnan(direct) & ~known
     given: dict[str, Floats] = {
@@ -63,7 +64,10 @@ def sampling_variances(
             f"{few(areas[outside])}, with values {few(direct[outside])}. Divide percentages by 100."
         )
     transform.check_domain(direct, f"The response {response}", areas)
-    _check_positive(given[source], sampled, describe(options[source], source), areas)
+    estimated, positive = "sampling_df" in options, _is_positive(given[source])
+    invalid = sampled & (given[source] < 0 if estimated else ~positive)
+    _refuse(given[source], invalid, describe(options[source], source), areas)
+    given[source] = np.where(positive, given[source], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = (
             given["sampling_var"]
@@ -75,6 +79,8 @@ def sampling_variances(
             return variance, 1 / (4 * given[source])
         scaled = variance * transform.derivative(direct) ** 2
     invalid = sampled & ~(np.isfinite(scaled) & (scaled > 0))
+    if estimated:
+        return variance, np.where(invalid, np.nan, scaled)
     if invalid.any():
         raise ValueError(
             f"The model's sampling variance is 0 or undefined in {few(areas[invalid])}, "
@@ -93,14 +99,17 @@ def lost_responses(in_sample: Bools, options: dict[str, pd.Series], areas: pd.In
     return [note] if lost.any() else []
 
 
-def _check_positive(values: Floats, sampled: Bools, what: str, areas: pd.Index) -> None:
+def _is_positive(values: Floats) -> Bools:
     positive = values[values > 0]
-    least = _NEGLIGIBLE * np.median(positive) if len(positive) else 0
-    invalid = sampled & ~(values > least)
+    return values > (_NEGLIGIBLE * np.median(positive) if len(positive) else 0)
+
+
+def _refuse(values: Floats, invalid: Bools, what: str, areas: pd.Index) -> None:
     if invalid.any():
         raise ValueError(
             f"{what} is zero, negative or missing in {few(areas[invalid])}, with values "
-            f"{few(values[invalid])}. Smooth the variances (see saemodels.survey), use "
+            f"{few(values[invalid])}. Correct any that is negative. Smooth the variances by "
+            "passing their degrees of freedom as sampling_df=, use "
             'transform="arcsine" with a pooled effective_n for rates, or blank the response of '
             "those areas to predict them as unsampled. If every unit of an area was observed, "
             "mark it with enumerated=."
