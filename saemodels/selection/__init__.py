@@ -3,5 +3,12 @@
 from saemodels.selection.checks import area_effect_test, variance_inflation
 from saemodels.selection.results import SelectionResults
 from saemodels.selection.selecting import select
+from saemodels.selection.units.transforms import compare_transforms
 
-__all__ = ["SelectionResults", "area_effect_test", "select", "variance_inflation"]
+__all__ = [
+    "SelectionResults",
+    "area_effect_test",
+    "compare_transforms",
+    "select",
+    "variance_inflation",
+]

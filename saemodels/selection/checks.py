@@ -7,8 +7,10 @@ from saemodels.area import FayHerriot
 from saemodels.base.model import RegressionModel
 from saemodels.base.results import RegressionResults
 from saemodels.selection.subsets import triangle_of
-from saemodels.selection.wise import SampledAreas, effect_test
+from saemodels.selection.units.wise import HeldUnits
+from saemodels.selection.wise import Held, HeldFit, SampledAreas, effect_test
 from saemodels.tools.messages import silenced
+from saemodels.unit.model import NestedErrorEBP
 
 SIMULATION_HOOKS = ("simulate_effects", "simulate")
 #: The hooks that leave a criterion as it is, or that it calls.
@@ -34,6 +36,48 @@ def overridden(model: RegressionModel, harmless: tuple[str, ...]) -> list[str]:
     return [hook for hook in model.changed_hooks if hook in _SCORED_HOOKS and hook not in harmless]
 
 
+def is_plain(model: RegressionModel) -> bool:
+    """False for a unit-level model with clusters or unequal variances."""
+    return bool(getattr(model, "is_plain", True))
+
+
+def _check_hooks(model: RegressionModel, what: str, harmless: tuple[str, ...], remedy: str) -> None:
+    if changed := overridden(model, harmless):
+        raise ValueError(
+            f"{what} does not hold for {type(model).__name__}, which overrides "
+            f"{' and '.join(changed)}. {remedy}"
+        )
+
+
+def check_units(
+    model: RegressionModel, what: str, harmless: tuple[str, ...], remedy: str
+) -> NestedErrorEBP:
+    """The model, for a formula that holds only for the linear nested error regression."""
+    if not isinstance(model, NestedErrorEBP):
+        raise ValueError(
+            f"{what} is for Fay-Herriot and nested error models, not {type(model).__name__}. "
+            f"{remedy}"
+        )
+    _check_hooks(model, what, harmless, remedy)
+    return model
+
+
+def held_fit(
+    model: RegressionModel, effect: bool, what: str, harmless: tuple[str, ...], remedy: str
+) -> Held:
+    """A model from ``for_comparison``, at the variances that its default method estimates."""
+    if isinstance(model, FayHerriot):
+        sample = area_sample(model, what, harmless, remedy)
+        fit = model.estimate(model.endog.copy(), model.methods[0]) if effect else None
+        return HeldFit(sample, 0.0 if fit is None else float(fit.sigma2_u))
+    units = check_units(model, what, harmless, remedy)
+    endog, codes = units.transform.forward(units.endog), units.area_codes
+    with silenced():
+        plain = units if is_plain(units) else NestedErrorEBP(endog, units.exog, area=codes)
+        results = plain.fit()
+    return HeldUnits(endog, units.exog, codes, results.sigma2_u, results.sigma2_e)
+
+
 def area_sample(
     model: RegressionModel, what: str, harmless: tuple[str, ...], remedy: str
 ) -> SampledAreas:
@@ -41,10 +85,7 @@ def area_sample(
     name = type(model).__name__
     if not isinstance(model, FayHerriot):
         raise ValueError(f"{what} is for Fay-Herriot models, not {name}. {remedy}")
-    if changed := overridden(model, harmless):
-        raise ValueError(
-            f"{what} does not hold for {name}, which overrides {' and '.join(changed)}. {remedy}"
-        )
+    _check_hooks(model, what, harmless, remedy)
     order = np.argsort(model.draw_order[model.in_sample])
     return SampledAreas(model.endog, model.exog, model.sampling_var, order)
 

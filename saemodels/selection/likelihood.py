@@ -11,7 +11,8 @@ import numpy as np
 
 from saemodels.area.kernels.gls import project
 from saemodels.numerics.roots import falling_roots
-from saemodels.selection.subsets import Subsets, triangle_of
+from saemodels.selection.subsets import Subsets
+from saemodels.selection.units.sums import UnitSums
 from saemodels.tools.arrays import Bools, Floats, Ints
 
 _LOG_ACCURACY = 21
@@ -125,20 +126,15 @@ class AreaProfile(_Profile):
 
 
 class UnitProfile(_Profile):
-    """The nested error likelihood, whose A is the ratio of the variances and whose D is 1 / n.
+    """The nested error likelihood, whose A is the ratio of the variances and whose D is 1 / n."""
 
-    ``rows`` have the covariates and then the response.
-    """
-
-    def __init__(self, rows: Floats, codes: Ints) -> None:
-        self.units, sizes = len(rows), np.bincount(codes)
-        means = np.column_stack([np.bincount(codes, column) for column in rows.T]) / sizes[:, None]
-        within = triangle_of(rows - means[codes])
-        constant = np.log(sizes).sum() + self.units * (1 + np.log(2 * np.pi / self.units))
-        super().__init__(1 / sizes, _LARGEST_RATIO, constant)
-        stack = np.vstack([within, means])
-        scales = np.hstack([np.ones((len(self.scales), len(within))), self.scales])
-        self.subsets = Subsets.from_rows(stack[:, :-1], stack[:, -1:], scales)
+    def __init__(self, sums: UnitSums, largest: float = _LARGEST_RATIO) -> None:
+        self.units = int(sums.sizes.sum())
+        constant = np.log(sums.sizes).sum() + self.units * (1 + np.log(2 * np.pi / self.units))
+        super().__init__(1 / sums.sizes, largest, constant)
+        stack = np.vstack([sums.within, sums.means])
+        scales = np.hstack([np.ones((len(self.scales), len(sums.within))), self.scales])
+        self.subsets = Subsets.from_rows(stack[:, : sums.width], stack[:, sums.width :], scales)
 
     def _misfit(self, log_squares: Floats) -> tuple[Floats, float]:
         return self.units * log_squares, self.units

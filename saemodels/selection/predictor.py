@@ -15,6 +15,7 @@ from saemodels.tools.arrays import Floats
 from saemodels.tools.workers import Run
 
 METHOD = "post-selection"
+ALLOWED_FOR = "The MSPE and the intervals allow for the choice of the model."
 
 
 class SelectionPredictor(AreaPredictor):
@@ -48,7 +49,7 @@ class SelectionPredictor(AreaPredictor):
         super().__init__(chosen, best.fit, best.prediction, exog, backtransform)
         self.mspe_methods, self.interval_methods = (METHOD,), ()
         # A variance of 0 in the chosen model takes no part in this MSPE, and needs no caution.
-        self.report.notes[:] = ["The MSPE and the intervals allow for the choice of the model."]
+        self.report.notes[:] = [ALLOWED_FOR]
 
     def why_not(self, method: str) -> str | None:
         return None

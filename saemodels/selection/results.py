@@ -1,10 +1,11 @@
 """The outcome of a selection, and inference that allows for it."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from saemodels.area import FayHerriot
-from saemodels.base.model import replaced
+from saemodels.base.model import RegressionModel, replaced
 from saemodels.base.results import RegressionResults
 from saemodels.intake.kinds import Frame, PerArea
 from saemodels.prediction.estimates import AreaEstimates
+from saemodels.prediction.interval_levels import USUAL_ALPHAS, offer_levels
 from saemodels.prediction.request import Prediction, Request
 from saemodels.prediction.steps import Step, read_steps
 from saemodels.reporting.model_plots import score_plot
@@ -25,15 +27,19 @@ from saemodels.selection.checks import (
     SIMULATION_HOOKS,
     area_effect_test,
     area_sample,
+    held_fit,
+    is_plain,
     overridden,
     quiet_fit,
 )
+from saemodels.selection.distribution import WiseDistribution
 from saemodels.selection.fence import Fence
+from saemodels.selection.lasso.search import LassoPath
 from saemodels.selection.predictor import METHOD, SelectionPredictor
-from saemodels.selection.terms import Terms
-from saemodels.selection.wise import HeldFit
+from saemodels.selection.terms import Columns, Terms
+from saemodels.selection.units.estimates import after_selection
 from saemodels.tools.arrays import Bools, Floats, Ints, Seed
-from saemodels.tools.messages import ConvergenceWarning, few, warn
+from saemodels.tools.messages import ConvergenceWarning, few, silenced, warn
 from saemodels.tools.options import check_alpha, check_count, choose
 from saemodels.tools.workers import Run
 
@@ -42,6 +48,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDEST_LABEL = 44
+# The two ends of an interval of almost no length meet at the median.
+_MEDIAN_ALPHA = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,7 @@ class SelectionResults:
     Attributes
     ----------
     model : FayHerriot or NestedErrorEBP
-        The full model.
+        The full model, with the chosen transform if there was a choice.
     selected : list of str
         The chosen terms, without the intercept.
     area_effect : bool
@@ -70,7 +78,12 @@ class SelectionResults:
         The options that were used. Passing ``settings["rng"]`` repeats a random run.
     notes : list of str
         What a reader of the choice should know.
+    transforms : DataFrame or None
+        After a choice among transforms, the table of `compare_transforms`.
     """
+
+    transforms: pd.DataFrame | None = None
+    _lasso: LassoPath | None = None
 
     def __init__(
         self,
@@ -79,7 +92,10 @@ class SelectionResults:
         path: list[tuple[Bools, float]],
         settings: dict[str, Any],
         notes: list[str],
+        lasso: LassoPath | None = None,
+        transforms: pd.DataFrame | None = None,
     ) -> None:
+        self._lasso, self.transforms = lasso, transforms
         self._terms, self._ranking, self._path = terms, ranking, path
         self.model, self.settings, self.notes = terms.model, settings, notes
         self.selected = terms.selected(ranking.rows[0])
@@ -163,6 +179,24 @@ class SelectionResults:
         thresholds = pd.Index(fence.thresholds, name="threshold")
         return pd.Series(fence.frequency, thresholds, name="agreement", copy=True)
 
+    @property
+    def lasso_path(self) -> pd.DataFrame | None:
+        """By the lasso's penalty, falling to 0: the ``change`` of terms, and the ``terms``.
+
+        Under ``criterion="lasso"`` it also has the ``error`` on areas left out, the ``se`` of its
+        distance from the least error, and the ``chosen`` penalty. None without the lasso.
+        """
+        return None if self._lasso is None else self._lasso.table(self._terms)
+
+    @property
+    def lasso_sizes(self) -> pd.DataFrame | None:
+        """By the lasso's penalty, the standardised size of each free term. None without it."""
+        if self._lasso is None:
+            return None
+        free = ~np.isnan(self._lasso.sizes[0])
+        penalties = pd.Index(self._lasso.penalties, name="penalty")
+        return pd.DataFrame(self._lasso.sizes[:, free], penalties, self._terms.selected(free))
+
     def conf_int(self, alpha: float = 0.05, *, method: str = "full") -> pd.DataFrame:
         """Confidence intervals of the coefficients, after the choice.
 
@@ -171,7 +205,7 @@ class SelectionResults:
         alpha : float, default 0.05
         method : {"full", "wise"}, default "full"
             "full" gives t intervals for all the full model's coefficients, which hold whatever
-            was chosen. "wise" gives those of `wise_distribution`, with a row for ``sigma2_u``.
+            was chosen. "wise" gives those of `wise_distribution`, with a row for each variance.
             They cover far too seldom for a covariate that could have been left out.
 
         Returns
@@ -183,15 +217,15 @@ class SelectionResults:
         if choose("method", method, ("full", "wise")) == "full":
             params, reach = self.full.params, quantile * self.full.bse
             return pd.DataFrame({0: params - reach, 1: params + reach})
-        held, params, influence = self._influence()
+        wise, params, influence = self._influence()
         shifts = np.outer([-quantile, quantile], np.linalg.norm(influence, axis=0))
-        return self._shifted(held, params, shifts).T
+        return self._shifted(wise, params, shifts).T
 
     def wise_distribution(self, *, reps: int = 1000, rng: Seed = None) -> pd.DataFrame:
-        """Draws from the WiSE distribution of the chosen coefficients and of the variance.
+        """Draws from the WiSE distribution of the chosen coefficients and of the variances.
 
         It is scaled back by root tau, to the size of the sampling distribution, and is centred on
-        the fit with the full model's variance. It takes the choice of covariates as right.
+        the fit with the full model's variances. It takes the choice of covariates as right.
 
         Parameters
         ----------
@@ -201,26 +235,72 @@ class SelectionResults:
         Returns
         -------
         DataFrame
-            A row for each draw, and a column for each coefficient and for ``sigma2_u``.
+            A row for each draw, and a column for each coefficient and each variance.
         """
-        held, params, influence = self._influence()
         run = Run.from_options(reps, rng, 1, False)
-        run.check_memory(len(influence))
-        draws = run.stream(1).standard_normal((run.reps, len(influence)))
-        shifts = draws[:, np.argsort(held.order)] @ influence
-        return self._shifted(held, params, shifts).rename_axis("draw")
+        wise, params, influence = self._influence()
+        return self._shifted(wise, params, wise.multipliers(run) @ influence).rename_axis("draw")
 
-    def _influence(self) -> tuple[HeldFit, Floats, Floats]:
+    def score_distribution(
+        self, *, top: int = 20, around: str = "full", reps: int = 1000, rng: Seed = None
+    ) -> pd.DataFrame:
+        """Joint draws of the best candidates' WiSE scores, as other surveys might give them.
+
+        With the same ``reps`` and ``rng``, the rows pair with those of `wise_distribution`.
+
+        Parameters
+        ----------
+        top : int, default 20
+            How many candidates of `table` to score.
+        around : {"full", "chosen"}, default "full"
+            The fit that stands for the truth. "chosen" takes the choice as right. "full" gives
+            the terms that were left out their estimated effects, and so doubts the choice more.
+        reps : int, default 1000
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw, and a column for each rank of `table`. It holds the score less
+            the chosen model's, so ``idxmin(axis=1)`` is the draw's own choice.
+        """
+        top, around = check_count("top", top), choose("around", around, ("full", "chosen"))
+        run = Run.from_options(reps, rng, 1, False)
+        if (criterion := self.settings["criterion"]) not in ("wise", "wise-resampled"):
+            raise ValueError(
+                f"The distribution is of WiSE's scores, and this choice was by {criterion!r}. "
+                'Select with criterion="wise".'
+            )
+        columns, rows = Columns(self._terms), self._ranking.rows[:top]
+        wise = self._wise(self.model.for_comparison()[0], columns, HELD_HOOKS)
+        centre = columns.masks(self._terms.full if around == "full" else rows[0])
+        shifts = wise.score_shifts(columns.masks(rows), centre, self.settings["penalty"], run)
+        scores = self._ranking.scores[:top] + shifts
+        return pd.DataFrame(scores - scores[:, :1], columns=self._ranks[:top]).rename_axis("draw")
+
+    def _wise(
+        self, model: RegressionModel, columns: Columns, harmless: tuple[str, ...]
+    ) -> WiseDistribution:
+        effect = self.settings["area_effect"] != "drop"
         remedy = "Use conf_int() with its default method."
-        sample = area_sample(self.model, "The WiSE distribution", SIMULATION_HOOKS, remedy)
-        held = HeldFit(sample, 0 if self.settings["area_effect"] == "drop" else self.full.sigma2_u)
-        params, influence = held.coefficient_influence(self.best.model.exog)
-        of_variance = held.variance_influence() * (self.settings["area_effect"] != "drop")
-        return held, params, np.column_stack([influence, of_variance])
+        held = held_fit(model, effect, "The WiSE distribution", harmless, remedy)
+        return WiseDistribution(held, columns.exog)
 
-    def _shifted(self, held: HeldFit, params: Floats, shifts: Floats) -> pd.DataFrame:
-        values = np.column_stack([params + shifts[:, :-1], held.shifted_variance(shifts[:, -1])])
-        return pd.DataFrame(values, columns=[*self.best.model.exog_names, "sigma2_u"])
+    def _influence(self) -> tuple[WiseDistribution, Floats, Floats]:
+        model = self.model
+        wise = self._wise(model.for_comparison()[0], Columns(self._terms), SIMULATION_HOOKS)
+        if getattr(model, "weighted", False) or not is_plain(model):
+            warn(
+                "The WiSE distribution is of the plain model's fit, without survey weights, "
+                "clusters or unequal variances, so it is not centred on best.params."
+            )
+        params, influence = wise.influence(self.best.model.exog)
+        influence[:, len(params)] *= self.settings["area_effect"] != "drop"
+        return wise, params, influence
+
+    def _shifted(self, wise: WiseDistribution, params: Floats, shifts: Floats) -> pd.DataFrame:
+        names = [*self.best.model.exog_names, *wise.held.variance_names]
+        return pd.DataFrame(wise.shifted(params, shifts), columns=names)
 
     def get_prediction(
         self,
@@ -230,30 +310,100 @@ class SelectionResults:
         steps: Step | Sequence[Step | Callable[..., ArrayLike]] | None = None,
         by: PerArea | None = None,
         size: PerArea | None = None,
+        total: bool = False,
         backtransform: str = "bias-corrected",
         rng: Seed = None,
+        **options: Any,
     ) -> AreaEstimates:
-        """The chosen Fay-Herriot model's estimates, with MSPE and intervals that allow for choice.
+        """The chosen model's estimates, with an MSPE and intervals that allow for the choice.
+
+        The MSPE is the full model's, plus the squared distance between the two models' estimates.
 
         Parameters
         ----------
         exog : optional
-            Other areas, with the covariates of the full model.
-        alpha, steps, by, size, backtransform, rng
-            As in ``best.get_prediction``. A step adds the square of its shift to the MSPE.
+            Other areas or another census, with the covariates of the full model.
+        alpha, steps, by, size, total, rng
+            As in ``best.get_prediction``. A step's shift adds to the MSPE.
+        backtransform : str, default "bias-corrected"
+            For a Fay-Herriot model, as in ``best.get_prediction``.
+        **options
+            For a unit-level model, any other option of its ``get_prediction``, such as
+            ``indicators`` and ``poverty_line``. ``mspe``, ``interval`` and ``reps`` say how the
+            full model's errors are found.
 
         Returns
         -------
         AreaEstimates
         """
+        model, alpha = self.model, check_alpha(alpha)
+        if not isinstance(model, FayHerriot):
+            options |= {"alpha": alpha, "steps": steps, "by": by, "size": size, "total": total}
+            options |= {} if backtransform == "bias-corrected" else {"backtransform": backtransform}
+            return after_selection(self.best, self.full, exog, options | {"rng": rng})
+        if options:
+            raise TypeError(
+                f"Unknown keyword {few(options)}. After choosing a Fay-Herriot model, the options "
+                "are alpha, steps, by, size, total, backtransform and rng."
+            )
         remedy = "Use full.get_prediction(), whose MSPE does not depend on the choice."
-        area_sample(self.model, "The MSPE after selection", ("loglike",), remedy)
-        request = Request(METHOD, "normal", check_alpha(alpha), read_steps(steps), True, by, size)
-        predictor = SelectionPredictor(self.best, cast(FayHerriot, self.model), exog, backtransform)
-        run = Run.from_options(2, rng, 1, False)
-        estimates = Prediction(predictor, request, run).estimates(self.best)
-        estimates.notes += [note for note in self.model.notes if note not in estimates.notes]
+        area_sample(model, "The MSPE after selection", ("loglike",), remedy)
+        request = Request(METHOD, "normal", alpha, read_steps(steps), True, by, size, total)
+        predictor = SelectionPredictor(self.best, model, exog, backtransform)
+        prediction = Prediction(predictor, request, Run.from_options(2, rng, 1, False))
+        estimates = prediction.estimates(self.best)
+        offer_levels(estimates, partial(self._area_ends, prediction))
+        estimates.notes += [note for note in model.notes if note not in estimates.notes]
         return estimates
+
+    def _area_ends(self, prediction: Prediction, alpha: float) -> tuple[Floats, Floats]:
+        request = dataclasses.replace(prediction.request, alpha=alpha)
+        with silenced():
+            again = Prediction(prediction.predictor, request, prediction.run).estimates(self.best)
+        lower, upper = again.intervals.to_numpy().T
+        return lower, upper
+
+    def quantiles(
+        self,
+        exog: Frame | ArrayLike | None = None,
+        *,
+        levels: float | Sequence[float] = (0.05, 0.5, 0.95),
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Quantiles of each area's true value, given the survey and allowing for the choice.
+
+        They are the ends of `get_prediction`'s intervals. For a unit-level model those are by
+        ``interval="bootstrap"`` unless another is named, so that skewness shows.
+
+        Parameters
+        ----------
+        exog : optional
+            As in `get_prediction`.
+        levels : float or list of float, default (0.05, 0.5, 0.95)
+        **options
+            As in `get_prediction`, without ``alpha``.
+
+        Returns
+        -------
+        DataFrame
+            By area, or area and indicator: the ``estimate``, and a column for each level, such as
+            ``5%``.
+        """
+        asked = np.atleast_1d(levels)
+        if asked.dtype.kind != "f" or asked.ndim > 1 or not ((asked > 0) & (asked < 1)).all():
+            raise ValueError(f"levels={levels!r} must lie between 0 and 1, such as [0.1, 0.9].")
+        if not len(asked) or "alpha" in options or options.get("interval", "auto") is None:
+            raise ValueError("Quantiles need levels= and an interval, and take no alpha=.")
+        if not isinstance(self.model, FayHerriot):
+            options = {"interval": "bootstrap"} | options
+        alphas = np.minimum(2 * np.minimum(asked, 1 - asked), _MEDIAN_ALPHA).round(12).tolist()
+        # The usual levels come with any other, so this needs only one bootstrap.
+        first = next((alpha for alpha in alphas if alpha not in USUAL_ALPHAS), alphas[0])
+        estimates = self.get_prediction(exog, alpha=first, **options)
+        table = estimates.summary_frame()[["estimate"]]
+        for level, alpha in zip(asked, alphas, strict=True):
+            table[f"{100 * level:g}%"] = estimates.conf_int(alpha).iloc[:, int(level > 0.5)]
+        return table
 
     def plot_scores(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each candidate's score against its number of coefficients.
@@ -281,7 +431,8 @@ class SelectionResults:
             "Terms chosen": f"{len(self.selected)} of {(~self._terms.intercept).sum()}",
             "Area effect": self.area_effect,
         }
-        shown = {"penalty": "Penalty", "threshold": "Fence", "reps": "Draws", "rng": "Seed"}
+        shown = {"transform": "Transform", "penalty": "Penalty", "threshold": "Fence"}
+        shown |= {"folds": "Folds", "reps": "Draws", "rng": "Seed"}
         facts |= {label: settings[name] for name, label in shown.items() if name in settings}
         if isinstance(model, FayHerriot) and not overridden(model, HELD_HOOKS):
             test = area_effect_test(model)
@@ -317,6 +468,8 @@ class SelectionResults:
         ]
         if (path := self.path) is not None:
             tables.append(frame_table(path.set_index("change", append=True)[["score"]], "Steps"))
+        if self.transforms is not None:
+            tables.append(frame_table(self.transforms.set_index("fitted"), "Transforms"))
         limits = self.conf_int(alpha)
         columns = {"full": self.full.params, "std err": self.full.bse}
         columns |= {f"[{alpha / 2:g}": limits[0], f"{1 - alpha / 2:g}]": limits[1]}
@@ -330,11 +483,7 @@ class SelectionResults:
         return Summary(tables, [*notes, *self.notes, *self.model.notes])
 
     def _against_best(self, row: Bools) -> str:
-        best, terms = self._ranking.rows[0], self._terms
-        changes = [
-            f"{'+' if row[i] else '-'} {terms.names[i]}" for i in np.flatnonzero(row != best)
-        ]
-        return " ".join(["chosen", *changes])
+        return f"chosen {self._terms.changes(self._ranking.rows[0], row)}".strip()
 
     def __repr__(self) -> str:
         chosen = self._terms.right_side(self._ranking.rows[0])

@@ -1,27 +1,27 @@
 """From a model and the name of a criterion to the scores of candidates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from saemodels.area import FayHerriot
-from saemodels.base.model import RegressionModel
 from saemodels.selection import criteria, wise
 from saemodels.selection.checks import (
     HELD_HOOKS,
     SIMULATION_HOOKS,
     area_sample,
-    overridden,
+    held_fit,
+    is_plain,
     quiet_fit,
 )
 from saemodels.selection.fence import Fence, adaptive_fence
-from saemodels.selection.likelihood import AreaProfile, UnitProfile
+from saemodels.selection.likelihood import AreaProfile
 from saemodels.selection.search import Score
 from saemodels.selection.terms import Columns, Terms
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.workers import Run
-from saemodels.unit.model import NestedErrorEBP
 
 #: The criteria, with the default number of draws of those that are random.
 CRITERIA = {
@@ -36,13 +36,17 @@ CRITERIA = {
     "moment": None,
     "penalized": None,
     "out-of-resample": 100,
+    "lasso": None,
 }
 #: Those that take ``penalty``, with its default over log(observations).
 TUNABLE = {"wise": 2, "wise-resampled": 2, "wise-literal": 1, "penalized": 2}
 BY_LIKELIHOOD = ("aic", "bic", "kic", "penalized")
 
-_ON_THE_PLAIN_MODEL = "Select on the plain model, then fit this one with the chosen terms."
-_BATCHED_BLOCK, _SINGLE_BLOCK = 4096, 16
+ON_THE_PLAIN_MODEL = "Select on the plain model, then fit this one with the chosen terms."
+BY_LIKELIHOOD_INSTEAD = (
+    'Use criterion="bic" or "aic", which fit each candidate by maximum likelihood.'
+)
+BATCHED_BLOCK, _SINGLE_BLOCK = 4096, 16
 
 
 @dataclass
@@ -56,7 +60,7 @@ class Scorer:
     penalty: float | None
     kept: Bools
 
-    block, workers = _BATCHED_BLOCK, "threads"
+    block, workers = BATCHED_BLOCK, "threads"
 
     def __post_init__(self) -> None:
         self.model, self.notes = self.terms.model.for_comparison()
@@ -65,6 +69,8 @@ class Scorer:
         #: For each parameter, in a criterion by likelihood.
         self.charge = self.penalty or {"aic": 2.0, "kic": 3.0}.get(self.criterion, log_rows)
         self.unconverged: list[str] = []
+        #: The full model at its variances, if the criterion has needed that.
+        self.held: wise.Held | None = None
 
     def __call__(self, rows: Bools) -> Floats:
         blocks = [rows[start : start + self.block] for start in range(0, len(rows), self.block)]
@@ -79,6 +85,32 @@ class Scorer:
     def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
         """The scores, and the candidates whose fit did not converge."""
         raise NotImplementedError
+
+    def fence(self, rows: Bools, gaps: Floats, sizes: Ints) -> Fence:
+        """Set the fence by resampling from the full model's ML fit."""
+        raise NotImplementedError
+
+    def in_blocks(self, gaps: Callable[[Bools], Floats], rows: Bools) -> Floats:
+        """The deviances of all resamples, with a row for each candidate and area effect."""
+        masks, size = self.columns.masks(rows), BATCHED_BLOCK // 16
+        blocks = [masks[start : start + size] for start in range(0, len(masks), size)]
+        return np.concatenate(list(self.run.map(gaps, blocks, "fence"))).reshape(-1, self.run.reps)
+
+    def note_plain(self, consequence: str, what: str | None = None) -> None:
+        """Say so if a criterion passes over clusters or unequal variances."""
+        if not is_plain(self.model):
+            self.notes.append(
+                f"{what or f'The criterion {self.criterion!r}'} works on the plain model, with no "
+                f"clusters and one variance for all units. {consequence} The chosen fit has all "
+                "the model's options."
+            )
+
+    def held_for_lasso(self) -> wise.Held:
+        """The full model by which the lasso's rows are whitened."""
+        remedy = 'Use search="stepwise" with criterion="bic".'
+        held = self.held or held_fit(self.model, any(self.effects), "The lasso", HELD_HOOKS, remedy)
+        self.note_plain("Its folds, if it has any, are whole areas.", "The lasso")
+        return held
 
 
 class FitScorer(Scorer):
@@ -98,28 +130,6 @@ class FitScorer(Scorer):
         return scores, unconverged
 
 
-class UnitScorer(FitScorer):
-    """A likelihood criterion for the nested error model, after one pass over the survey."""
-
-    block, workers = _BATCHED_BLOCK, "threads"
-
-    model: NestedErrorEBP
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        model = self.model
-        rows = np.column_stack([self.columns.exog, model.transform.forward(model.endog)])
-        self.profile = UnitProfile(rows, model.area_codes)
-
-    def _block(self, rows: Bools) -> tuple[Floats, list[str]]:
-        masks = self.columns.masks(rows)
-        fits = self.profile.maxima(masks)
-        scores = fits.deviance + self.charge * (masks.sum(axis=1, keepdims=True) + 2)
-        beyond = np.isinf(fits.variance[:, 0])
-        scores[beyond], unconverged = super()._block(rows[beyond])
-        return scores, unconverged
-
-
 class AreaScorer(Scorer):
     """Any criterion for the Fay-Herriot model, without building the candidates."""
 
@@ -131,8 +141,7 @@ class AreaScorer(Scorer):
         harmless: tuple[str, ...] = () if criterion == "fence" else SIMULATION_HOOKS
         if criterion in ("wise", "wise-resampled", "out-of-resample"):
             harmless = HELD_HOOKS
-        remedy = 'Use criterion="bic" or "aic", which fit each candidate by maximum likelihood.'
-        remedy = remedy if "ml" in model.methods else _ON_THE_PLAIN_MODEL
+        remedy = BY_LIKELIHOOD_INSTEAD if "ml" in model.methods else ON_THE_PLAIN_MODEL
         sample = area_sample(model, f"criterion={criterion!r}", harmless, remedy)
         order = sample.order if CRITERIA[criterion] else slice(None)
         self.sample = wise.SampledAreas(*(values[order] for values in vars(sample).values()))
@@ -216,7 +225,7 @@ class AreaScorer(Scorer):
         )
 
     def _conditional(self) -> Score:
-        self.block = _BATCHED_BLOCK // 8
+        self.block = BATCHED_BLOCK // 8
 
         def score(masks: Bools) -> Floats:
             variance = self._observed.maxima(masks).variance[:, 0]
@@ -229,37 +238,11 @@ class AreaScorer(Scorer):
         return lambda masks: self._above_full(self._observed, masks)[..., 0]
 
     def fence(self, rows: Bools, gaps: Floats, sizes: Ints) -> Fence:
-        """Set the fence by resampling from the full model's ML fit."""
         sample, run = self.sample, self.run
         run.check_memory(gaps.size)
         sigma2_u = self.model.estimate_variance(self.model.endog, "ml") * any(self.effects)
         held = wise.HeldFit(sample, sigma2_u)
-        mean = sample.exog @ held.coefficient_influence(sample.exog)[0]
-        profile = self._profile((mean + self._draws() / held.scale).T)
-        masks, size = self.columns.masks(rows), _BATCHED_BLOCK // 16
-        blocks = [masks[start : start + size] for start in range(0, len(masks), size)]
-        resampled = run.map(lambda block: self._above_full(profile, block), blocks, "fence")
-        others = np.concatenate(list(resampled)).reshape(gaps.size, -1)
+        profile = self._profile((held.fitted + self._draws() / held.scale).T)
+        others = self.in_blocks(partial(self._above_full, profile), rows)
         full_size = sample.exog.shape[1] + any(self.effects)
         return adaptive_fence(gaps, others, sizes, full_size, self.areas)
-
-
-def scorer_class(model: RegressionModel, criterion: str, effects: list[bool]) -> type[Scorer]:
-    """The quickest that passes over none of the model's hooks."""
-    by_area = isinstance(model, FayHerriot)
-    if not by_area and (criterion not in BY_LIKELIHOOD or effects != [True]):
-        what = f"criterion={criterion!r}" if effects == [True] else "area_effect="
-        raise ValueError(
-            f"{what} is for Fay-Herriot models. {type(model).__name__} keeps its area effect, and "
-            'takes criterion="bic", "aic", "kic" or "penalized".'
-        )
-    if criterion not in BY_LIKELIHOOD:
-        return AreaScorer
-    if "ml" not in model.methods:
-        raise ValueError(
-            f"criterion={criterion!r} compares fits by maximum likelihood, and "
-            f'{type(model).__name__} has no method "ml". {_ON_THE_PLAIN_MODEL}'
-        )
-    if overridden(model, SIMULATION_HOOKS):
-        return FitScorer
-    return AreaScorer if by_area else UnitScorer

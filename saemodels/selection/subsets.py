@@ -9,9 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saemodels.selection.neighbours import wide_squares
 from saemodels.tools.arrays import Bools, Floats
 
 _BLOCK_VALUES = 2**20
+# With more columns than this, a few subsets have too little in common to share Gram-Schmidt.
+_WIDE = 32
 # A column that keeps less than this share of its squared length adds nothing to those before it.
 _ALIASED = 1e-22
 
@@ -62,6 +65,10 @@ class Subsets:
     def squares(self, masks: Bools) -> Floats:
         """The sums of squared errors, as (subsets, responses, weightings)."""
         width, (responses, weightings) = len(self.triangle), self.outside.shape
+        if width > _WIDE and 0 < len(masks) <= 2 * width and self.held_out is None:
+            inside = wide_squares(np.moveaxis(self.triangle, -1, 0), masks)
+            if inside is not None:
+                return inside + self.outside
         rows = width + (0 if self.held_out is None else len(self.held_out))
         size = max(1, _BLOCK_VALUES // max(1, rows * (responses + width // 4) * weightings))
         if len(masks) <= size or not width:

@@ -63,6 +63,11 @@ class Terms:
         names = self.selected(row)
         return " + ".join(names or ["1"] if (row & self.intercept).any() else ["0", *names])
 
+    def changes(self, before: Bools, after: Bools) -> str:
+        """The terms that come and go between two candidates, such as "+ a - b"."""
+        changed = np.flatnonzero(before != after)
+        return " ".join(f"{'+' if after[i] else '-'} {self.names[i]}" for i in changed)
+
     def build(self, row: Bools, model: RegressionModel) -> RegressionModel:
         """A candidate, on the rows and with the options of a model that has all the terms."""
         if model.formula is None:

@@ -1,4 +1,7 @@
-"""Model selection at 345 areas, in single fits: python -m tests.benchmarks.selection"""
+"""Model selection in single fits: python -m tests.benchmarks.selection [areas | units]"""
+
+import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -32,7 +35,49 @@ def measure(what, terms, criterion, at_most=None, **options):
     report(what, seconds(work, 5 if at_most else 1) / single, "fits", at_most=at_most)
 
 
-def main():
+def unit_builder(terms=150, households=50_000):
+    """Every fifth term varies only by area, a third of the rest are dummies, and 30 matter."""
+    rng, number = np.random.default_rng(0), np.arange(terms)
+    area = rng.integers(AREAS, size=households)
+    exog = rng.normal(size=(households, terms)) + rng.normal(size=(households, 1))
+    exog = np.where(number % 3 == 1, exog > 1, exog)
+    exog = np.where(number % 5 == 0, rng.normal(size=(AREAS, terms))[area], exog)
+    survey = pd.DataFrame(exog, columns=[f"x{i}" for i in number + 1])
+    formula = "y ~ " + " + ".join(survey.columns)
+    y = exog @ (0.1 * (number < 30)) + rng.normal(0, 0.2, AREAS)[area] + rng.normal(size=households)
+    survey = survey.assign(y=np.exp(y), area=area)
+    return lambda: sae.NestedErrorEBP(formula, survey, area="area", transform="log")
+
+
+def units():
+    build = unit_builder()
+    single = seconds(lambda: build().fit(), 3)
+    report("One fit of 150 terms to 50,000 households", single, "s")
+    model = build()
+    arrays = partial(sae.NestedErrorEBP, model.endog, model.exog, area=model.area_codes)
+    from_arrays = seconds(lambda: arrays(transform="log").fit(), 3)
+    report("The same fit from arrays", from_arrays / single, "fits")
+    for what, criterion, options in [
+        ("Stepwise by WiSE", "wise", {"search": "stepwise"}),
+        ("Stepwise by BIC", "bic", {"search": "stepwise"}),
+        ("The lasso, with ten folds", "lasso", {}),
+        ("WiSE on the lasso's path", "wise", {"search": "lasso"}),
+        ("The fence on the lasso's path", "fence", {"search": "lasso"}),
+        (
+            "All transforms, then stepwise by WiSE",
+            "wise",
+            {"search": "stepwise", "transforms": "all"},
+        ),
+    ]:
+
+        def work(criterion=criterion, options=options):
+            chosen = sae.selection.select(build(), criterion, rng=0, progress=False, **options)
+            return chosen.table, chosen.best
+
+        report(what, seconds(work, 1) / single, "fits", at_most=50)
+
+
+def areas():
     subsets = "All 4,096 subsets of 12 terms by"
     measure(f"{subsets} WiSE", 12, "wise", 50)
     measure(f"{subsets} BIC", 12, "bic", 500)
@@ -43,4 +88,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or ("areas", "units"):
+        {"areas": areas, "units": units}[part]()

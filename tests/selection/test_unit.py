@@ -98,18 +98,16 @@ def test_overridden_hooks_are_called():
 
 def test_what_is_for_area_models_is_refused():
     model = model_of(make_units()[0])
-    with pytest.raises(ValueError, match="'wise' is for Fay-Herriot.*bic"):
-        select(model, "wise")
+    with pytest.raises(ValueError, match="'caic' is for Fay-Herriot.*bic.*wise"):
+        select(model, "caic")
     with pytest.raises(ValueError, match="keeps its area effect"):
         select(model, "bic", area_effect="select")
-    selection = select(model, "bic")
-    for call in (
-        selection.get_prediction,
-        selection.wise_distribution,
-        lambda: area_effect_test(model),
-    ):
-        with pytest.raises(ValueError, match="for Fay-Herriot models"):
-            call()
+    with pytest.raises(ValueError, match="for Fay-Herriot models"):
+        area_effect_test(model)
+
+
+def test_the_default_criterion_is_bic():
+    assert select(model_of(make_units()[0])).settings["criterion"] == "bic"
 
 
 def test_variance_inflation_is_from_the_regression_on_the_other_terms():

@@ -1,0 +1,1 @@
+"""What only unit-level models need."""
