@@ -16,10 +16,12 @@ from saemodels.tools.messages import DataWarning, few, warn
 from saemodels.tools.options import check_alpha, check_repeats
 
 Cut = float | Mapping[Any, float] | pd.Series | pd.DataFrame
+#: A bootstrap's `Comparisons.joint_errors` and `Comparisons.bootstrap_intervals`.
+Found = tuple[Floats | None, dict[float, Floats] | None]
 
 #: Fewer replicates than this tell more of chance than of what the areas share.
 FEWEST_REPLICATES = 20
-_SAVED = ("joint_errors", "traced_intervals", "value_bounds", "population")
+_SAVED = ("joint_errors", "traced_intervals", "bootstrap_intervals", "value_bounds", "population")
 
 
 @saveable("estimates.comparisons", figures=" ".join(_SAVED))
@@ -33,12 +35,14 @@ class Comparisons(IntervalLevels):
     joint_errors: Floats | None = None
     #: Intervals at `joint.TRACING_ALPHAS`, like `other_intervals`.
     traced_intervals: dict[float, Floats] | None = None
+    #: The same for the bootstrap interval, if the bootstrap was run only to compare areas.
+    bootstrap_intervals: dict[float, Floats] | None = None
     #: The range of the true values, as (2, rows).
     value_bounds: Floats | None = None
     #: The population of each row's area, where it is known.
     population: Floats | None = None
     # Runs the bootstrap. It holds the data, so it is never saved or pickled.
-    _find_errors: Callable[[], Floats | None] | None = None
+    _find_errors: Callable[[], Found] | None = None
 
     @property
     def _areas(self) -> pd.Index:
@@ -118,7 +122,7 @@ class Comparisons(IntervalLevels):
         Returns
         -------
         Series or DataFrame
-            Shaped like `estimate`. Its sum is the expected number of areas above the cut.
+            Shaped like `estimate`. For a model, its sum is the expected number of areas above.
         """
         laws, cuts = self._marginals(), self._cuts(cut)
         outside = (cuts < laws.bounds[0]) | (cuts > laws.bounds[1])
@@ -193,6 +197,14 @@ class Comparisons(IntervalLevels):
             self.traced_intervals = self._tabulate(self._ends, joint.TRACING_ALPHAS)
         return self.traced_intervals or {}
 
+    def _intervals_by_level(self) -> dict[float, Floats]:
+        """All that are known, by alpha, with the estimates' own first."""
+        alpha, traced = self._level(None), self._traced()
+        # Shortest intervals have unequal tails, so equal-tailed ones were traced in their place.
+        others = self._lasting_intervals() | traced
+        apart = {a: ends for a, ends in others.items() if abs(a - alpha) > 1e-9 * alpha}
+        return {alpha: traced.get(alpha, self._own_ends())} | apart
+
     def _marginals(self) -> joint.RowLaws:
         estimate, mspe = (np.asarray(self._columns[k], dtype=float) for k in ("estimate", "mspe"))
         own, bounds = self._own_ends(), self.normal_bounds
@@ -202,12 +214,7 @@ class Comparisons(IntervalLevels):
         if self.normal_bounds is not None or np.isnan(own).all():
             laws = joint.RowLaws.normal(estimate, np.sqrt(mspe), bounds)
         else:
-            alpha, others = self._level(None), self._traced() | self._lasting_intervals()
-            if self.settings.get("interval") == "bootstrap-shortest":
-                # Its ends have unequal tails, so they are not the law's quantiles.
-                others = self._traced() or others
-            apart = {a: ends for a, ends in others.items() if abs(a - alpha) > 1e-9 * alpha}
-            intervals = {alpha: self._traced().get(alpha, own)} | apart
+            intervals = self._intervals_by_level()
             if self.value_bounds is None and self._is_direct and len(intervals) > 1:
                 widest = intervals[min(intervals)]
                 bounds = np.where(np.isnan(widest) | np.isnan(own), bounds, widest)
@@ -222,7 +229,7 @@ class Comparisons(IntervalLevels):
     def _shared_errors(self) -> Floats | None:
         """The bootstrap's errors, or None if the areas must be taken as independent."""
         if self.joint_errors is None and self._find_errors is not None:
-            self.joint_errors = self._find_errors()
+            self.joint_errors, self.bootstrap_intervals = self._find_errors()
             self._find_errors = None
         errors = self.joint_errors
         if errors is not None and len(errors) >= FEWEST_REPLICATES:
@@ -273,7 +280,14 @@ class Comparisons(IntervalLevels):
                 found = largest[min(int(np.ceil((len(errors) + 1) * (1 - alpha))), len(errors)) - 1]
                 score = max(found, score if short else joint.normal_score(alpha))
             scores[rows] = score
-        return np.array([laws.at(-scores), laws.at(scores)])
+        lower, upper = laws.at(-scores), laws.at(scores)
+        if self.bootstrap_intervals is not None:
+            # A variance that is estimated too low shortens all analytic intervals together.
+            unknown = np.full(len(scores), np.nan)
+            other = joint.RowLaws.through(self.bootstrap_intervals, unknown, unknown, laws.bounds)
+            wider = np.fmin(lower, other.at(-scores)), np.fmax(upper, other.at(scores))
+            lower, upper = np.where(uncertain, wider, (lower, upper))
+        return np.array([lower, upper])
 
     def _comparison_state(self) -> dict[str, Any]:
         """What a saved file or a pickle keeps of this class."""

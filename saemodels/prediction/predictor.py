@@ -55,7 +55,7 @@ class Estimands:
         return 1 if self.columns is None else len(self.columns)
 
     def clip(self, values: Floats) -> Floats:
-        return np.clip(values, self.lower, self.upper)
+        return np.minimum(np.maximum(values, self.lower), self.upper)
 
 
 def _unchanged(values: Floats) -> Floats:

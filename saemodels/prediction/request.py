@@ -13,6 +13,7 @@ from scipy import special
 from saemodels.intake.columns import column_names
 from saemodels.intake.compound import expand_labels
 from saemodels.intake.kinds import PerArea
+from saemodels.prediction.comparisons import Found
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.interval_levels import USUAL_ALPHAS, offer_levels, offer_normal
 from saemodels.prediction.joint import TRACING_ALPHAS
@@ -130,8 +131,10 @@ class Prediction:
             return np.full(judged.published.shape, np.nan)
         if method not in _BOOTSTRAPS:
             mspe = self.predictor.analytic_mspe(method, self.grouping, self.run)
-            if judged.steps:
-                self.report.note("The MSPE adds the square of each estimate's shift by the steps.")
+            if not judged.steps:
+                # Where there is no estimate, there is no error.
+                return mspe + 0 * judged.published
+            self.report.note("The MSPE adds the square of each estimate's shift by the steps.")
             return mspe + (judged.published - judged.combine(judged.point.estimate)[0]) ** 2
         mspe, correction = self._errors.mspe, self._errors.correction
         self.joint_errors = self._errors.joint
@@ -145,7 +148,7 @@ class Prediction:
         method, judged = self.interval_method, self.judged
         z, ends = special.ndtri(1 - alpha / 2), None
         if method is None:
-            return np.full(mspe.shape, np.nan), np.full(mspe.shape, np.nan)
+            return (nothing := np.full(mspe.shape, np.nan)), nothing
         if method in _PIVOT_INTERVALS:
             shortest = method == "bootstrap-shortest"
             ends = self._pivot_pipeline.pivot_interval(self._sorted_pivots, alpha, shortest)
@@ -216,8 +219,8 @@ class Prediction:
         areas = cells.areas if self.grouping is None else self.grouping.labels
         mspe = self._mspe
         lower, upper = self._interval(mspe, self.request.alpha)
-        unknown = ~np.isfinite(mspe).all(axis=1)
-        if self.mspe_method and unknown.any():
+        if self.mspe_method and not np.isfinite(mspe).all():
+            unknown = ~np.isfinite(mspe).all(axis=1)
             self.report.caution(f"The MSPE is not finite for {few(areas[unknown])}.")
         values = {"estimate": estimate, "mspe": mspe, "lower": lower, "upper": upper}
         values |= self._direct()
@@ -256,20 +259,24 @@ class Prediction:
             estimates.respondents = counts.astype(int).repeat(cells.width)
         return estimates
 
-    def _own_errors(self) -> Floats | None:
+    def _own_errors(self) -> Found:
         """A bootstrap's errors, where no caller says how to repeat the prediction."""
         run = replace(self.run, reps=self.predictor.default_reps, seed=0)
         with silenced():
             pipeline = Pipeline(
                 self.predictor.for_pivots(run), self.judged.steps, self.grouping, run
             )
-            return pipeline.errors(pivots=True).joint
+            return pipeline.errors(pivots=True).joint, None
 
     def offer_levels(self, estimates: AreaEstimates, again: Callable[..., AreaEstimates]) -> None:
         """Let the estimates give other intervals and ranks, by calling ``again`` if need be."""
         run, method, published = self.run, self.interval_method, estimates._columns["estimate"]
         # A seed that nothing used is not recorded, so the ranks must not depend on it.
         same = vars(self.request) | {"rng": run.seed if "rng" in estimates.settings else 0}
+
+        # A family may treat "auto" apart, so it stays where it means one method at every level.
+        fixed = method == "normal" == self.predictor.default_resampled_interval
+        asked = self.request.interval if fixed else method
 
         def repeated(**changes: object) -> AreaEstimates:
             with silenced():
@@ -283,18 +290,18 @@ class Prediction:
                 )
             return other
 
-        def errors() -> Floats | None:
+        def errors() -> Found:
             try:
                 other = repeated(mspe=None, interval="bootstrap")
             except (ValueError, NotImplementedError):
                 # The fit has lost its data, or has no bootstrap. The estimates say what follows.
-                return None
-            return unchanged(other, "errors", "").joint_errors
+                return None, None
+            return unchanged(other, "errors", "").joint_errors, other._intervals_by_level()
 
         def ends(alpha: float) -> tuple[Floats, Floats]:
             if str(method).startswith("bootstrap"):
                 run.check_tails(alpha, warn)
-            other = repeated(interval=method, alpha=alpha)
+            other = repeated(interval=asked, alpha=alpha)
             columns = unchanged(other, "intervals", f"alpha={alpha}")._columns
             return columns["lower"], columns["upper"]
 
@@ -302,12 +309,14 @@ class Prediction:
         if method is None or (method == "normal" and offer_normal(estimates, self._bounds())):
             return
         estimates.other_intervals = estimates._tabulate(self._interval_at)
+        if method == "normal" and self.mspe_method in _BOOTSTRAPS:
+            estimates.traced_intervals = estimates._tabulate(self._interval_at, TRACING_ALPHAS)
         offer_levels(estimates, ends, quick=False)
 
     def _direct(self) -> dict[str, Floats | Bools]:
         point, in_sample = self.pipeline.point, self.predictor.cells.in_sample[:, None]
         direct, error = (
-            np.broadcast_to(np.nan if values is None else values, point.estimate.shape)[0]
+            np.full(point.estimate.shape, np.nan if values is None else values, dtype=float)[0]
             for values in (point.direct, point.direct_se)
         )
         if self.grouping is not None:

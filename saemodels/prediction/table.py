@@ -45,7 +45,11 @@ def _flat(
     areas: pd.Index, columns: pd.Index | None, values: Mapping[str, ArrayLike]
 ) -> dict[str, Any]:
     shape = (len(areas), 1 if columns is None else len(columns))
-    return {name: np.broadcast_to(array, shape).flatten() for name, array in values.items()}
+    flat = {}
+    for name, given in values.items():
+        array = np.asarray(given)
+        flat[name] = (array if array.shape == shape else np.broadcast_to(array, shape)).flatten()
+    return flat
 
 
 def long_table(
@@ -53,11 +57,6 @@ def long_table(
 ) -> pd.DataFrame:
     """Arrays that broadcast to (areas, columns), as one row for each area and column."""
     return pd.DataFrame(_flat(areas, columns, values), _long_index(areas, columns))
-
-
-def _cv(error: Floats, estimate: Floats) -> Floats:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return error / np.abs(estimate)
 
 
 class EstimateTable(Comparisons):
@@ -113,12 +112,15 @@ class EstimateTable(Comparisons):
         settings: Mapping[str, Any] | None,
     ) -> None:
         for name in ("lower", "upper", "direct", "direct_se"):
-            values.setdefault(name, np.full(len(index), np.nan))
-        values.setdefault("in_sample", ~np.isnan(values["direct"]))
+            if name not in values:
+                values[name] = np.full(len(index), np.nan)
+        if "in_sample" not in values:
+            values["in_sample"] = ~np.isnan(values["direct"])
         if (values["mspe"] < 0).any():
             raise ValueError(f"mspe is negative for {few(index[values['mspe'] < 0])}.")
-        values["cv"] = _cv(np.sqrt(values["mspe"]), values["estimate"])
-        values["direct_cv"] = _cv(values["direct_se"], values["direct"])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values["cv"] = np.sqrt(values["mspe"]) / np.abs(values["estimate"])
+            values["direct_cv"] = values["direct_se"] / np.abs(values["direct"])
         self._index, self._columns = index, {name: values[name] for name in _LEADING} | values
         self.notes = list(notes)
         self.settings = dict(settings or {})
@@ -143,7 +145,7 @@ class EstimateTable(Comparisons):
         return self._shaped(self._columns[name], name)
 
     def _shaped(self, by_row: Floats, name: str) -> pd.Series | pd.DataFrame:
-        values = pd.Series(by_row, self._index.copy(), name=name, copy=True)
+        values = pd.Series(by_row.copy(), self._index.view(), name=name, copy=False)
         if (indicators := self._indicators) is None:
             return values
         rows = pd.factorize(self._areas)[0]
