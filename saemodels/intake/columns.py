@@ -251,7 +251,7 @@ def per_row(option: Any, frame: pd.DataFrame, name: str, what: str = "the data")
     Several columns, as a list of names or of Series, a frame or a MultiIndex, make one label.
     """
     if type(option) is np.ndarray and option.shape == (len(frame),):
-        return pd.Series(option, frame.index, copy=True)
+        return pd.Series(option.copy(), frame.index, copy=False)
     if (names := column_names(option, frame)) is not None:
         return column(frame, names, what)
     if (converted := to_pandas(option)) is not option and len(converted) == len(frame):

@@ -1,6 +1,6 @@
 """From a formula and a frame, or from arrays, to checked and aligned rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -20,7 +20,7 @@ from saemodels.intake.columns import (
 )
 from saemodels.intake.formulas import names as formulas
 from saemodels.intake.formulas.covariates import partly_labelled
-from saemodels.intake.formulas.design import ArrayDesign, Design, FormulaDesign
+from saemodels.intake.formulas.design import ArrayDesign, Design, FormulaDesign, constant_columns
 from saemodels.intake.formulas.expressions import Expression
 from saemodels.intake.missing_codes import warn_of_missing_codes
 from saemodels.intake.subset import Subset
@@ -29,6 +29,8 @@ from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.options import choose
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+LeftOut = tuple[pd.DataFrame, dict[str, pd.Series]]
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Rows:
 
     ``left_out`` holds every row of the caller's that is not used, for a missing value or for being
     outside ``subset=``, but no wholly empty row. ``left_out_options`` are those rows' options.
+    Few models read them, so ``take_left_out`` makes both on demand.
 
     Where the response is an expression such as ``np.log(y)``, ``response_columns`` names the
     columns in it. If there is one, ``response_function`` is the expression as a function of it.
@@ -53,11 +56,18 @@ class Rows:
     frame: pd.DataFrame
     options: dict[str, pd.Series]
     dropped: pd.Index
-    left_out: pd.DataFrame
-    left_out_options: dict[str, pd.Series]
+    take_left_out: Callable[[], LeftOut]
     response_columns: tuple[str, ...] = ()
     response_function: Callable[[Floats], Floats] | None = None
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        return self.take_left_out()[0]
+
+    @property
+    def left_out_options(self) -> dict[str, pd.Series]:
+        return self.take_left_out()[1]
 
     def beside(self, subset: Subset, rules: "RowRules") -> "Rows":
         """These rows, with those outside the subset among the ones left out."""
@@ -66,7 +76,7 @@ class Rows:
             frame = pd.concat([self.left_out, frame])
             options = {k: pd.concat([self.left_out_options[k], v]) for k, v in options.items()}
         notes = [*self.notes, f"Rows outside the subset: {len(subset.outside):,}."]
-        return replace(self, left_out=frame, left_out_options=options, notes=notes)
+        return replace(self, take_left_out=lambda: (frame, options), notes=notes)
 
 
 @dataclass(frozen=True)
@@ -179,20 +189,23 @@ def _response(
     return endog
 
 
-def read_arrays(endog: object, exog: object, rules: RowRules) -> Rows:
+def read_arrays(endog: Any, exog: object, rules: RowRules) -> Rows:
     """Read the rows of a response and a design matrix. No constant is added to a given matrix."""
     endog, exog = to_pandas(endog), to_pandas(exog)
-    frame = _exog_frame(endog, exog)
+    frame, names = _exog_frame(endog, exog)
     if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
         endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)
-    response = per_row(endog, frame, "endog", "exog")
-    name = "y" if response.name is None else str(response.name)
+    plain = type(endog) is np.ndarray and endog.dtype == float and endog.shape == (len(frame),)
+    response = (
+        None if plain and not np.isinf(endog).any() else per_row(endog, frame, "endog", "exog")
+    )
+    name = "y" if response is None or response.name is None else str(response.name)
     options = _read_options(rules, frame)
     labels = _row_labels(frame, options, rules)
-    values = numeric(response, f"The response {name}", labels)
+    values = endog.copy() if response is None else numeric(response, f"The response {name}", labels)
     matrix = _exog_matrix(frame, labels)
-    names = frame.columns.tolist()
-    gaps = dict(zip(names, np.isnan(matrix).T, strict=True))
+    absent = np.isnan(matrix)
+    gaps = dict(zip(names, absent.T, strict=True)) if absent.any() else {}
     if not rules.response_optional:
         gaps[name] = np.isnan(values)
     keep, left_out = _usable(gaps, frame, options, rules, ~np.isnan(values))
@@ -217,28 +230,29 @@ def _exog_matrix(frame: pd.DataFrame, labels: pd.Index) -> Floats:
     return matrix
 
 
-def _exog_frame(endog: Any, exog: Any) -> pd.DataFrame:
-    if isinstance(exog, pd.DataFrame):
-        return exog
+def _exog_frame(endog: Any, exog: Any) -> tuple[pd.DataFrame, list[Hashable]]:
     if isinstance(exog, pd.Series):
-        return exog.to_frame("x1" if exog.name is None else exog.name)
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if isinstance(exog, pd.DataFrame):
+        return exog, exog.columns.tolist()
     if np.ndim(endog) not in (1, 2):
         raise TypeError("The first argument must be a formula, or an array of responses.")
     matrix = np.ones(len(endog)) if exog is None else np.asarray(exog)
     matrix = matrix.reshape(len(matrix), -1)
-    ones = np.flatnonzero((matrix == 1).all(axis=0))
-    names = _column_labels(matrix.shape[1], int(ones[0]) if len(ones) else None).view()
+    names, columns = _column_labels(matrix.shape[1], next(iter(constant_columns(matrix)), None))
     labelled = isinstance(endog, pd.Series) and len(endog) == len(matrix)
-    return pd.DataFrame(matrix, index=endog.index if labelled else None, columns=names)
+    return pd.DataFrame(matrix, endog.index if labelled else None, columns=columns.view()), list(
+        names
+    )
 
 
 @lru_cache(maxsize=16)
-def _column_labels(width: int, constant: int | None) -> pd.Index:
+def _column_labels(width: int, constant: int | None) -> tuple[tuple[str, ...], pd.Index]:
     """statsmodels' names. Making an index of text takes a tenth of a small fit."""
     names = [f"x{number}" for number in range(1, width + 1)]
     if constant is not None:
         names = [*names[:constant], "const", *names[constant:-1]]
-    return pd.Index(names)
+    return tuple(names), pd.Index(names)
 
 
 def _read_options(rules: RowRules, frame: pd.DataFrame) -> dict[str, pd.Series]:
@@ -259,7 +273,7 @@ def _usable(
     options: dict[str, pd.Series],
     rules: RowRules,
     filled: Bools | None = None,
-) -> tuple[Bools, tuple[pd.Index, pd.DataFrame, dict[str, pd.Series]]]:
+) -> tuple[Bools, tuple[pd.Index, Callable[[], LeftOut]]]:
     """Which rows to keep; and the index, rows and options of those that lack a value."""
     drop = choose("missing", rules.missing, ("raise", "drop")) == "drop"
     gaps = {f"column {name!r}": gap for name, gap in gaps.items()}
@@ -296,4 +310,8 @@ def _usable(
             DataWarning,
         )
     at = np.flatnonzero(lacking) if reports else slice(0)
-    return keep, (frame.index[at], frame.iloc[at], {k: v.iloc[at] for k, v in options.items()})
+
+    def left_out() -> LeftOut:
+        return frame.iloc[at], {name: values.iloc[at] for name, values in options.items()}
+
+    return keep, (frame.index[at], left_out)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy.linalg import lapack
 
 from saemodels.intake.columns import as_frame, column, has_column, numeric, to_pandas
 from saemodels.intake.formulas import factors
@@ -273,10 +274,10 @@ class ArrayDesign(Design):
         check_limit("design_columns", len(names), f"exog has {len(names):,} columns", "Use fewer")
         self.names = names
         self.column_names = [str(name) for name in names]
-        ones = (exog == 1).all(axis=0)
-        self.variables = [name for name, one in zip(names, ones, strict=True) if not one]
+        ones = constant_columns(exog)
+        self.variables = [name for i, name in enumerate(names) if i not in ones]
         self.terms = [
-            Term(name, [] if ones[i] else [name], i, i + 1, [])
+            Term(name, [] if i in ones else [name], i, i + 1, [])
             for i, name in enumerate(self.column_names)
         ]
 
@@ -301,6 +302,16 @@ class ArrayDesign(Design):
         return matrix
 
 
+def constant_columns(exog: Floats) -> list[int]:
+    """The positions of the columns that are all 1."""
+    firsts = exog[0].tolist() if len(exog) else ()
+    return [
+        i
+        for i, first in enumerate(firsts)
+        if first is not pd.NA and first == 1 and (exog[:, i] == 1).all()
+    ]
+
+
 def check_rank(exog: Floats, names: list[str], rows: str) -> None:
     """Refuse columns whose coefficients the fitted ``rows`` cannot tell apart."""
     count, width = exog.shape
@@ -311,12 +322,17 @@ def check_rank(exog: Floats, names: list[str], rows: str) -> None:
         )
     if not width:
         return
-    norms = np.linalg.norm(exog, axis=0)
+    products = exog.T.dot(exog)
+    norms = np.sqrt(products.diagonal())
     if not norms.all():
         raise ValueError(
             f"{few(np.array(names)[norms == 0])} is 0 in all {rows}, so it has no coefficient. "
             "If it is a level that the sample never saw, merge it with another; else remove it."
         )
+    # Products cannot resolve near collinearity, but they clear most designs at little cost.
+    factor, failed = lapack.dpotrf(products / norms / norms[:, None])
+    if not failed and np.abs(lapack.dtrtri(factor)[0]).sum() < 1e4:
+        return
     _, singular, directions = np.linalg.svd(np.linalg.qr(exog / norms, mode="r"))
     null = directions[singular < 1e-10 * singular[0]]
     if len(null):
