@@ -155,9 +155,9 @@ class FayHerriot(AreaModel):
             Where the formula finds names that are not columns.
         **options
             The other keywords of `saemodels.survey.direct`, such as ``fpc``, ``replicates``,
-            ``where``, ``poverty_line``, ``indicators`` (one) and ``deff`` ("pooled" by default);
-            and those of a variant, such as ``neighbors``. ``missing="drop"`` applies to both the
-            records and the areas.
+            ``where``, ``poverty_line``, ``indicators`` (one), ``deff`` (here "pooled" by default)
+            and ``lonely`` (here "center"); and those of a variant, such as ``neighbors``.
+            ``missing="drop"`` applies to both the records and the areas.
 
         Returns
         -------

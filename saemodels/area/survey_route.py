@@ -176,10 +176,10 @@ def _precision(
     unit_var = (weights * own * effective_n)[used].sum() / total if total else 0.0
     if isinstance(scale, Arcsine) and read.binary and (left is None or not unit_var):
         unit_var = 0.25
-    if sampled.any() and not unit_var > 0:
+    if sampled.any() and not (unit_var > 0 and used.any()):
         raise ValueError(
             f"The survey shows no sampling variance of {read.response}: no area has two clusters "
-            "whose values differ. Check clusters=, or use larger areas."
+            "whose values differ. Check clusters= and strata=, or use larger areas."
         )
     pooled = unit_var / effective_n
     df = np.where(np.isnan(read.column("mspe")), 0, df)

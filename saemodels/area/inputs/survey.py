@@ -22,6 +22,8 @@ from saemodels.tools.messages import few
 
 #: The keywords that go to `saemodels.survey.direct`.
 DESIGN_OPTIONS = tuple(inspect.signature(direct).parameters)[2:]
+# An area with one cluster is often a stratum with one, and it borrows its variance anyway.
+_DEFAULTS: dict[str, Any] = {"deff": "pooled", "lonely": "center"}
 _RESPONSE = "direct"
 
 
@@ -69,7 +71,9 @@ def read_survey(
     response = terms.lhs_termlist[0].factors[0].code
     records, frame = as_frame(survey, "survey"), as_frame(areas, "areas")
     values = _read_response(response, records, namespace)
-    estimates = direct(records, values, **design | {"deff": design.get("deff") or "pooled"})
+    estimates = direct(
+        records, values, **_DEFAULTS | {k: v for k, v in design.items() if v is not None}
+    )
     if "indicator" not in estimates.settings:
         names = estimates.summary_frame().index.get_level_values(-1).unique()
         raise ValueError(
