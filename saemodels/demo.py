@@ -1,8 +1,9 @@
-"""The three models on small data: ``python -m saemodels.demo``."""
+"""The three models on small data, and an atlas: ``python -m saemodels.demo``."""
 
 import argparse
 import importlib.util
 from pathlib import Path
+from typing import Any
 
 import saemodels as sae
 
@@ -53,26 +54,66 @@ def update() -> None:
     print(results.summary(), estimates.summary(), sep="\n\n")
 
 
+def atlas(path: Path) -> None:
+    """A poverty atlas of a synthetic country, which has a map if geopandas is installed."""
+    country = sae.datasets.make_country(households=60_000, areas=150, rng=1)
+    results = sae.NestedErrorEBP.from_formula(
+        "income ~ age + schooling + assets + members + zone + employment + dwelling",
+        country.survey,
+        area="area",
+        population=country.census,
+        transform="log",
+    ).fit()
+    options: dict[str, Any] = {
+        "indicators": ["headcount", "poverty_gap", "mean"],
+        "poverty_line": "poverty_line",
+        "reps": 100,
+        "rng": 1,
+    }
+    mapped = importlib.util.find_spec("geopandas") is not None
+    results.get_prediction(**options).to_atlas(
+        path,
+        country.shapes if mapped else None,
+        names=country.names,
+        title="Poverty in a synthetic country",
+        labels={"headcount": "Households in poverty", "mean": "Income per person"},
+        national=results.get_prediction(by="all", **options),
+        notes="Rates, means and populations are of households.",
+    )
+    if not mapped:
+        print("With geopandas installed (the maps extra), the atlas also has a map.")
+    print(f"Wrote the atlas {path.resolve()}")
+
+
 def main(arguments: list[str] | None = None) -> None:
-    """Print the three fits, and write a report if matplotlib is installed."""
+    """Print the three fits, and write a report, if matplotlib is installed, and an atlas."""
     parser = argparse.ArgumentParser(
-        "python -m saemodels.demo", description="Run the three models."
+        "python -m saemodels.demo", description="Run the three models, and write an atlas."
     )
     parser.add_argument(
-        "--report", type=Path, default="saemodels-demo.html", help="the file to write"
+        "--report", type=Path, default="saemodels-demo.html", help="the report to write"
     )
-    report = parser.parse_args(arguments).report
+    parser.add_argument(
+        "--atlas", type=Path, help="the atlas to write, by default beside the report"
+    )
+    paths = parser.parse_args(arguments)
     estimates = milk()
     crops()
     update()
-    if importlib.util.find_spec("matplotlib") is None:
-        print("\nWith matplotlib installed (the plot extra), the demo also writes an HTML report.")
-        return
+    _heading("4. Files to open in a browser")
     try:
-        estimates.to_report(report, title="Spending on milk", max_cv=0.2)
+        if importlib.util.find_spec("matplotlib") is None:
+            print(
+                "With matplotlib installed (the plot extra), the demo also writes an HTML report."
+            )
+        else:
+            estimates.to_report(paths.report, title="Spending on milk", max_cv=0.2)
+            print(f"Wrote the report {paths.report.resolve()}")
+        atlas(paths.atlas or paths.report.with_name("saemodels-demo-atlas.html"))
     except OSError as error:
-        parser.exit(1, f"\nThe report was not written: {error} Choose a place with --report.\n")
-    print(f"\nWrote the report {report.resolve()}")
+        parser.exit(
+            1, f"\nA file was not written: {error} Choose places with --report and --atlas.\n"
+        )
 
 
 if __name__ == "__main__":

@@ -11,3 +11,7 @@ def test_the_demo_prints_three_fits_and_writes_its_report(tmp_path, monkeypatch,
         assert expected in " ".join(printed.split())
     plotted = importlib.util.find_spec("matplotlib") is not None
     assert (tmp_path / "saemodels-demo.html").exists() == plotted
+    assert printed.splitlines()[-1].endswith("saemodels-demo-atlas.html")
+    assert "Households in poverty" in (tmp_path / "saemodels-demo-atlas.html").read_text(
+        encoding="utf-8"
+    )

@@ -48,15 +48,18 @@ def cv_table(estimates: Any, max_cv: float | None) -> Table:
     return frame_table(estimates.cv_table(max_cv=max_cv), "Coefficients of variation")
 
 
-def diagnostics(estimates: Any, records: bool) -> Summary:
-    """The model's diagnostics, or a note of why there are none."""
+def diagnostics(estimates: Any, records: bool, suppressing: bool) -> Summary:
+    """The model's diagnostics, or a note of why there are none.
+
+    The most influential rows give a record away, or an area's estimate that may be suppressed.
+    """
     if not hasattr(estimates.results, "diagnostics"):
         return Summary([])
     try:
         summary = estimates.results.diagnostics().summary()
     except ValueError as error:
         return Summary([], [f"No diagnostics of the model. {error}"])
-    if records or not rows_are_records(estimates.results):
+    if records if rows_are_records(estimates.results) else not suppressing:
         return summary
     return Summary([table for table in summary.tables if table.title != INFLUENTIAL], summary.notes)
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from saemodels.reporting import style
+from saemodels.reporting.displays import read_displays
 from saemodels.reporting.estimate_plots import density_with_normal, draw_normal
 from saemodels.reporting.style import BLUE, COLOURS, GREY, LINES, Axes, Figure, finish, open_axes
 from saemodels.tools.arrays import Floats
@@ -80,8 +81,10 @@ class ResultPlots:
             ax.scatter(
                 values, rows, c=colour, marker=marker, label=method, **style.points(len(table))
             )
-        ax.set(xlabel="Length of the interval", xlim=(0, None))
-        return finish(ax, name, **style.ABOVE)
+        display = read_displays(estimates)[name]
+        style.fit_values(ax, rows, [values for _, values in table.items()], display, start=0)
+        ax.set_xlabel("Length of the interval")
+        return finish(ax, display.label, **style.ABOVE)
 
 
 def rows_are_records(results: object) -> bool:

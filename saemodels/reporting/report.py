@@ -3,16 +3,26 @@
 import base64
 import datetime
 import io
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from saemodels.intake.compound import leading_labels
 from saemodels.intake.escaping import html_text, label_text
-from saemodels.reporting import contents, style
+from saemodels.reporting import contents, fonts, style
+from saemodels.reporting.displays import Tabulated, Wording, read_displays
+from saemodels.reporting.handout import Release, handout_table, limit_notes
+from saemodels.reporting.maps import map_size
 from saemodels.reporting.model_plots import diagnostic_panels, rows_are_records
+from saemodels.reporting.places import (
+    ByArea,
+    JoinedShapes,
+    distinct_places,
+    given_names,
+    names_of,
+    places_and_times,
+)
 from saemodels.reporting.summary import Table, frame_table
 from saemodels.tools.options import require
 
@@ -33,6 +43,7 @@ th[scope=row] { font-weight: 400; }
 th[scope=col] { position: sticky; top: 0; background: #f1f4f7; }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr));
            gap: 1rem; align-items: start; }
+figure.wide { grid-column: 1 / -1; }
 figure { margin: 0; break-inside: avoid; }
 img { max-width: 100%; }
 figcaption, .quiet { color: #555; font-size: .88rem; }
@@ -40,21 +51,28 @@ figcaption, .quiet { color: #555; font-size: .88rem; }
 """
 
 _GLOSSARY = (
-    "mspe is the mean squared prediction error, and cv is its root as a share of the estimate. "
+    "mspe is the mean squared prediction error, se is its root, and cv is se as a share of the "
+    "estimate. n is the sample size. "
     "lower and upper are the interval. direct is the survey's own estimate. An area that is not "
     "in_sample has no survey data, and rests on the model alone."
 )
 _SHOWN = [
+    "name",
     "estimate",
     "lower",
     "upper",
+    "se",
     "mspe",
     "cv",
     "direct",
     "direct_cv",
+    "n",
+    "population",
+    "count",
     "in_sample",
     "reliable",
     "outside",
+    "suppressed",
 ]
 
 
@@ -67,18 +85,38 @@ def _figure(
 ) -> str:
     # Without pyplot, no window opens and the user's figures are left alone.
     figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-    draw(ax=figure.subplots(grid, grid))
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130)
-    caption, data = html_text(caption), base64.b64encode(picture.getvalue()).decode()
+    with fonts.left_to_browser():
+        draw(ax=figure.subplots(grid, grid))
+        kind, picture = _picture(figure)
+    caption, data = html_text(caption), base64.b64encode(picture).decode()
+    wide = ' class="wide"' * (size[0] > 8)
     return (
-        f'<figure><img alt="{caption}" width="{size[0] * 90:.0f}" '
-        f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
+        f'<figure{wide}><img alt="{caption}" width="{size[0] * 90:.0f}" '
+        f'src="data:image/{kind};base64,{data}"><figcaption>{caption}</figcaption></figure>'
     )
 
 
+def _picture(figure: style.Figure) -> tuple[str, bytes]:
+    """A PNG, or an SVG whose text the browser draws, if our font cannot."""
+    picture = io.BytesIO()
+    if not fonts.lacking(text.get_text() for text in fonts.figure_texts(figure)):
+        figure.savefig(picture, format="png", dpi=130)
+        return "png", picture.getvalue()
+    for drawing in (drawing for ax in figure.axes for drawing in ax.collections):
+        drawing.set_rasterized(True)
+    with require("matplotlib", "plot").rc_context({"svg.fonttype": "none"}):
+        figure.savefig(picture, format="svg", dpi=130)
+    return "svg+xml", picture.getvalue()
+
+
 def _indicator_figures(
-    estimates: Any, indicator: Hashable, max_cv: float | None, shapes: Any, area: Any
+    estimates: Any,
+    indicator: Hashable,
+    max_cv: float | None,
+    shapes: Any,
+    area: Any,
+    names: ByArea | None,
+    units: str | None,
 ) -> Iterator[str]:
     table = style.one_indicator(estimates.summary_frame(), indicator, estimates.area_levels)[0]
     if table["estimate"].isna().all():
@@ -93,9 +131,14 @@ def _indicator_figures(
     with_cv = table["cv"].notna().any()
     for column in (("estimate", "cv") if with_cv else ("estimate",)) if shapes is not None else ():
         options = {"shapes": shapes, "area": area, "column": column, "max_cv": max_cv}
-        yield figure(estimates.plot_map, f"Map of the {column}.", (5.5, 5), **options)
+        options |= {"names": names, "units": units}
+        yield figure(estimates.plot_map, f"Map of the {column}.", map_size(shapes, 10), **options)
     yield figure(
-        estimates.plot_ranked, "Where intervals overlap widely, the order is uncertain.", tall
+        estimates.plot_ranked,
+        "Where intervals overlap widely, the order is uncertain.",
+        tall,
+        names=names,
+        units=units,
     )
     if with_cv:
         yield figure(
@@ -103,39 +146,48 @@ def _indicator_figures(
             "Precision of each area's estimate; lower is better.",
             tall,
             max_cv=max_cv,
+            names=names,
         )
     if estimates.results is not None and table["direct"].notna().any():
         yield figure(
-            estimates.plot_direct, "The model pulls noisy direct estimates inwards.", (5.5, 4.5)
+            estimates.plot_direct,
+            "The model pulls noisy direct estimates inwards.",
+            (5.5, 4.5),
+            units=units,
         )
     if "band_lower" in table and table["band_lower"].notna().any():
-        yield figure(estimates.plot_band, "Limited translation, and any later steps.", tall)
+        yield figure(
+            estimates.plot_band,
+            "Limited translation, and any later steps.",
+            tall,
+            names=names,
+            units=units,
+        )
 
 
 def _sections(
-    estimates: Any, max_cv: float | None, shapes: Any, area: Any, records: bool
+    release: Release, shapes: Any, area: Any, names: ByArea | None, units: Wording
 ) -> Iterator[tuple[str, str]]:
-    table, results = estimates.summary_frame(max_cv=max_cv), estimates.results
-    indicators = (
-        table.index.get_level_values(-1).unique()
-        if table.index.nlevels > estimates.area_levels
-        else [None]
-    )
+    estimates, max_cv, records = release.estimates, release.max_cv, release.records
+    displays, results = read_displays(estimates, units=units), estimates.results
+    table = handout_table(release, displays, names)
     parts = []
-    for indicator in indicators:
+    for indicator in displays:
         rows = style.one_indicator(table, indicator, estimates.area_levels)[0]
         rows = rows[[name for name in _SHOWN if name in rows]].dropna(axis=1, how="all")
-        figures = "\n".join(_indicator_figures(estimates, indicator, max_cv, shapes, area))
+        unit = units.get(indicator) if isinstance(units, Mapping) else units
+        drawn = _indicator_figures(estimates, indicator, max_cv, shapes, area, names, unit)
+        figures = "\n".join(drawn)
         heading = "" if indicator is None else f"<h3>{html_text(label_text(indicator))}</h3>"
         parts += [heading, f'<div class="figures">{figures}</div>', _tables([frame_table(rows)])]
-    limit = "" if max_cv is None else f" An estimate is reliable if its cv is at most {max_cv:g}."
+    limit = "".join(f" {note}" for note in limit_notes(release))
     yield "Estimates", "\n".join([*parts, f'<p class="quiet">{_GLOSSARY}{limit}</p>'])
     yield "Precision", _tables([contents.cv_table(estimates, max_cv)])
     if steps := contents.step_tables(estimates):
         yield "Adjustments", _tables(steps)
     if results is not None:
         yield "Model", _tables(results.summary().tables)
-        checks = contents.diagnostics(estimates, records)
+        checks = contents.diagnostics(estimates, records, release.suppress_cv is not None)
         draw, caption = results.plot_diagnostics, "Points near the dashed lines support the model."
         if not records and rows_are_records(results):
             draw = partial(diagnostic_panels, results, pooled=True)
@@ -157,18 +209,36 @@ def _sections(
     )
 
 
+def _names_by_place(
+    estimates: Tabulated, shapes: Any, area: Any, names: ByArea | str | None
+) -> ByArea | None:
+    """A name for every area, so that one which lacks its own is reported once."""
+    if names is None:
+        return None
+    places = distinct_places(places_and_times(estimates.summary_frame().index, estimates)[0])[1]
+    joined = None if shapes is None else JoinedShapes(shapes, area, places)
+    return pd.Series(names_of(places, given_names(names, joined)), places)
+
+
 def report_html(
-    estimates: Any, title: str | None, max_cv: float | None, shapes: Any, area: Any, records: bool
+    release: Release,
+    title: str | None,
+    shapes: Any,
+    area: Any,
+    names: ByArea | str | None,
+    units: Wording,
 ) -> str:
     """The whole page."""
+    estimates = release.estimates
+    names = _names_by_place(estimates, shapes, area, names)
     results, notes = estimates.results, list(estimates.notes)
     if results is not None:
         notes += [note for note in results.summary().notes if note not in notes]
     if title is None:
         title = "Area estimates" + ("" if results is None else f" of {results.model.endog_names}")
-    sections = list(_sections(estimates, max_cv, shapes, area, records))
+    sections = list(_sections(release, shapes, area, names, units))
     in_sample = estimates.summary_frame()["in_sample"]
-    areas = leading_labels(in_sample.index, estimates.area_levels)
+    areas = places_and_times(in_sample.index, estimates)[0]
     sampled = in_sample.groupby(pd.factorize(areas)[0]).any()
     links = "".join(
         f'<a href="#s{number}">{name}</a> ' for number, (name, _) in enumerate(sections)

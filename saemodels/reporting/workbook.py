@@ -1,96 +1,120 @@
 """The Excel workbook."""
 
-import math
-import numbers
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from saemodels.intake.escaping import encodable, label_text, shortened
+from saemodels.intake.escaping import printable
 from saemodels.reporting import contents
-from saemodels.reporting.summary import Table
+from saemodels.reporting.displays import Display, by_indicator
+from saemodels.reporting.handout import Release, limit_notes, reader_marks
+from saemodels.reporting.sheets import Sheet, sheet_name
+from saemodels.reporting.words import words
 from saemodels.tools.options import require
 
-_MOST_ROWS = 1_048_575
-# A spreadsheet keeps 15 digits of a number, and a code must keep them all.
-_LARGEST_EXACT = 10**15
-_LONGEST_CELL = 32_767
-# What XML cannot hold is written as _xHHHH_, so text of that form must have its "_" written so too.
-_ESCAPED = re.compile(r"[\x01-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+# A sheet's last rows are kept for its title and notes.
+_MOST_ROWS = 1_048_000
+_ANNEX = ("estimates", "model", "diagnostics")
+_IN_UNITS = ("estimate", "se", "lower", "upper")
+_COUNTS = ("n", "population", "count")
 
 
-def _cell_value(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
-    if value is None or isinstance(value, bool):
-        return value
-    if isinstance(value, numbers.Integral):
-        return value if abs(int(value)) < _LARGEST_EXACT else str(value)
-    if isinstance(value, float) and not math.isinf(value):
-        return None if math.isnan(value) else value
-    text = _ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", encodable(label_text(value)))
-    return shortened(text, _LONGEST_CELL) or None
-
-
-class _Sheet:
-    """Writes rows in which text is always text, never a formula."""
-
-    def __init__(self, workbook: Any, name: str) -> None:
-        self.sheet, self.row = workbook.create_sheet(name), 0
-        self.bold = require("openpyxl.styles", "excel").Font(bold=True)
-        self.widths: dict[str, int] = {}
-
-    def add(self, values: Iterable[Any], heading: bool = False) -> None:
-        self.row += 1
-        values = list(map(_cell_value, values))
-        for column, value in enumerate(values, 1):
-            cell = self.sheet.cell(self.row, column, value)
-            if isinstance(value, str):
-                cell.data_type, cell.number_format = "s", "@"
-            if heading:
-                cell.font = self.bold
-            wanted = min(len(value) + 2, 50) if isinstance(value, str) else 13
-            if len(values) > 1 and wanted > self.widths.get(letter := cell.column_letter, 0):
-                self.widths[letter] = self.sheet.column_dimensions[letter].width = max(wanted, 13)
-
-    def add_tables(self, tables: Sequence[Table], notes: Iterable[str]) -> None:
-        for table in tables:
-            if table.title:
-                self.add([table.title], heading=True)
-            for number, row in enumerate(table.values):
-                self.add(row, heading=table.has_header and not number)
-            self.add([])
-        for note in dict.fromkeys(notes):
-            self.add([note])
-
-
-def build_workbook(estimates: Any, max_cv: float | None, records: bool) -> Any:
-    """The estimates at full precision, the model, and the diagnostics."""
+def build_workbook(
+    release: Release,
+    table: pd.DataFrame,
+    displays: Mapping[Hashable, Display],
+    language: str,
+    annex: bool,
+) -> Any:
+    """The technical annex, and a sheet for readers of each indicator of `handout_table`."""
     workbook = require("openpyxl", "excel").Workbook()
     workbook.remove(workbook.active)
-    table = estimates.summary_frame(max_cv=max_cv)
     if len(table) > _MOST_ROWS:
         raise ValueError(
             f"A sheet holds {_MOST_ROWS:,} rows, and there are {len(table):,}. Use to_csv."
         )
-    sheet = _Sheet(workbook, "estimates")
-    for number, row in enumerate(contents.flat_rows(table)):
-        sheet.add(row, heading=not number)
-    sheet.sheet.freeze_panes = sheet.sheet.cell(2, table.index.nlevels + 1)
+    if annex:
+        _add_annex(workbook, release, table.get("name"))
+    for key, rows in by_indicator(table, release.estimates.area_levels).items():
+        name = sheet_name(displays[key].label, [*workbook.sheetnames, *_ANNEX])
+        _fill_indicator(Sheet(workbook, name), rows, displays[key], release, language)
+    return workbook
 
-    tables, notes = [], list(estimates.notes)
+
+def _add_annex(workbook: Any, release: Release, names: pd.Series | None) -> None:
+    estimates, max_cv = release.estimates, release.max_cv
+    table = estimates.summary_frame(max_cv=max_cv)
+    if names is not None and "name" not in table:
+        table.insert(0, "name", names.to_numpy())
+    Sheet(workbook, "estimates").add_list(contents.flat_rows(table), table.index.nlevels)
+
+    tables, notes = [], [*estimates.notes, *limit_notes(release)]
     if estimates.results is not None:
         summary = estimates.results.summary()
         tables, notes = summary.tables, [*summary.notes, *notes]
-    _Sheet(workbook, "model").add_tables([*tables, contents.settings_table(estimates)], notes)
-    checks = contents.diagnostics(estimates, records)
+    Sheet(workbook, "model").add_tables([*tables, contents.settings_table(estimates)], notes)
+    checks = contents.diagnostics(estimates, release.records, release.suppress_cv is not None)
     tables = [
         contents.cv_table(estimates, max_cv),
         *checks.tables,
         *contents.step_tables(estimates),
     ]
-    _Sheet(workbook, "diagnostics").add_tables(
+    Sheet(workbook, "diagnostics").add_tables(
         tables, [note for note in checks.notes if note not in notes]
     )
-    return workbook
+
+
+def _fill_indicator(
+    sheet: Sheet, rows: pd.DataFrame, display: Display, release: Release, language: str
+) -> None:
+    said = words(language)
+    marks = reader_marks(rows)
+    columns = ("name", *_IN_UNITS, "cv", *_COUNTS)
+    shown = rows[[c for c in columns if c in rows and (c == "estimate" or rows[c].notna().any())]]
+    remarks = [
+        "; ".join(said[kind] for kind, marked in marks.items() if marked[i])
+        for i in range(len(rows))
+    ]
+    depth = rows.index.nlevels
+    formats = [None] * depth + [_number_format(name, display) for name in shown] + [None]
+    body = contents.flat_rows(shown.assign(remarks=remarks))
+    next(body)
+    labels = [said["code"] if name is None else name for name in rows.index.names]
+    header = [*labels, *(said[name] for name in (*shown, "remarks"))]
+    sheet.add_list([header, *body], depth + ("name" in shown), formats)
+    sheet.sheet.oddHeader.left.text = printable(display.label)[:100].replace("&", "&&")
+
+    settings = release.estimates.settings
+    level = _percent(1 - settings.get("alpha", 0.05), language)
+    method = "direct" if str(settings.get("estimator")).startswith("direct") else "model"
+    notes = [said[f"about_{method}"]]
+    notes += [said["about_intervals"].format(level=level)] * ("lower" in shown)
+    notes += [said["about_count"]] * ("count" in shown)
+    for kind, limit in (("unreliable", release.max_cv), ("suppressed", release.suppress_cv)):
+        if limit is not None:
+            meaning = said["meaning_unreliable"].format(limit=_percent(limit, language))
+            notes.append(said["labelled"].format(label=said[kind], value=meaning))
+    if marks["unsampled"].any():
+        meaning = said["meaning_unsampled"]
+        notes.append(said["labelled"].format(label=said["unsampled"], value=meaning))
+    sheet.add([])
+    sheet.add([display.label], heading=True)
+    for note in (*notes, *release.estimates.notes):
+        sheet.add_note(note, len(header))
+
+
+def _percent(share: float, language: str) -> str:
+    point, sign = words(language)["decimal_point"], words(language)["percent_sign"]
+    return f"{100 * share:g}".replace(".", point) + sign
+
+
+def _number_format(column: str, display: Display) -> str | None:
+    if column not in _IN_UNITS:
+        return "0.0%" if column == "cv" else "#,##0" if column in _COUNTS else None
+    digits = display.digits + (column == "se")
+    prefix, suffix = (
+        "".join(f"\\{character}" for character in printable(text))
+        for text in (display.prefix, display.suffix)
+    )
+    return f"{prefix}#,##0{'.' * bool(digits)}{'0' * digits}{'%' * display.percent}{suffix}"

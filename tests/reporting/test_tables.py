@@ -73,7 +73,7 @@ def test_workbook(results, estimates, hostile, tmp_path):
     openpyxl = pytest.importorskip("openpyxl")
     estimates.to_excel(tmp_path / "out.xlsx", max_cv=0.15)
     book = openpyxl.load_workbook(tmp_path / "out.xlsx")
-    assert book.sheetnames == ["estimates", "model", "diagnostics"]
+    assert book.sheetnames == ["estimates", "model", "diagnostics", "Y"]
     assert all(cell.data_type != "f" for sheet in book for row in sheet for cell in row)
     table = pd.read_excel(tmp_path / "out.xlsx", dtype={"area": str}).set_index("area")
     assert table.index[: len(hostile)].tolist() == hostile
