@@ -68,9 +68,9 @@ def _marked_in_table(
 
 def beyond_scale(direct: Floats, known: Bools, transform: BaseTransform) -> Bools:
     """Known values on a bound that the model's scale does not reach, as 0 under the logarithm."""
+    if not known.any():
+        return known
     on_bound = known & np.isin(direct, transform.bounds)
-    if not on_bound.any():
-        return on_bound
     with np.errstate(divide="ignore", invalid="ignore"):
         return on_bound & ~np.isfinite(transform.forward(direct))
 

@@ -76,8 +76,10 @@ def absolute_smoothing_notes(
 
     On the model's scale they are then largest where the estimate happens to be least.
     """
+    if not isinstance(transform, Log | Logit):
+        return []
     from_survey = {"df", "effective_n", "sampling_var"} <= set(frame.columns)
-    if not isinstance(transform, Log | Logit) or not (from_survey or "params" in option.attrs):
+    if not (from_survey or "params" in option.attrs):
         return []
     used = np.isfinite(scaled_var) & (scaled_var > 0)
     columns = [np.ones(len(direct)), *exog.T]

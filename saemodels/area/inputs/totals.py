@@ -16,11 +16,7 @@ def warn_of_sums(frame: pd.DataFrame, direct: Floats, areas: pd.Index) -> list[s
     """Warn of rows whose counts are the sums of the next rows', and return that as a note."""
     matches: dict[tuple[int, int, int], dict[object, tuple[float, Floats]]] = {}
     compared = 0
-    counts = [name for name, kind in frame.dtypes.items() if kind.kind in "iuf"]
-    for name in counts[:_MOST_COLUMNS] if frame.columns.is_unique else ():
-        sizes = np.nan_to_num(frame[name].to_numpy(dtype=float, na_value=np.nan), posinf=0)
-        if sizes.min() < 0 or sizes.max() < 20 or (sizes != np.round(sizes)).any():
-            continue
+    for name, sizes in _counts(frame):
         sizes = sizes / rounding_unit(sizes)
         rows, starts, stops = adjacent_runs(sizes)
         sums, filled = np.append(0, sizes.cumsum()), np.append(0, (sizes > 0).cumsum())
@@ -35,6 +31,8 @@ def warn_of_sums(frame: pd.DataFrame, direct: Floats, areas: pd.Index) -> list[s
                 members = start + np.flatnonzero(sizes[start:stop])
                 key = (row, members[0], members[-1] + 1)
                 matches.setdefault(key, {})[name] = (chance, sizes)
+    if not matches:
+        return []
     judged = [
         Subtotal(row, np.arange(start, stop), compared * _chance(row, start, stop, by, direct))
         for (row, start, stop), by in matches.items()
@@ -49,6 +47,21 @@ def warn_of_sums(frame: pd.DataFrame, direct: Floats, areas: pd.Index) -> list[s
     )
     warn(note, DataWarning)
     return [note]
+
+
+def _counts(frame: pd.DataFrame) -> list[tuple[object, Floats]]:
+    """The columns that may hold sizes, with 0 where they are missing."""
+    if not frame.columns.is_unique:
+        return []
+    if frame.shape[1] > _MOST_COLUMNS or (values := frame.to_numpy().T).dtype.kind not in "iuf":
+        numbers = [at for at, kind in enumerate(frame.dtypes) if kind.kind in "iuf"]
+        frame = frame.iloc[:, numbers[:_MOST_COLUMNS]]
+        values = frame.to_numpy(dtype=float, na_value=np.nan).T
+    if not (values >= 20).any():
+        return []
+    values = np.where(values < np.inf, values, 0.0)
+    whole = ((values >= 0) & (values == np.round(values))).all(axis=1)
+    return [(frame.columns[at], values[at]) for at in np.flatnonzero(whole & (values >= 20).any(1))]
 
 
 def _chance(

@@ -41,15 +41,11 @@ def sampling_variances(
     ``sampling_df``, the second is NaN too where an area's sample shows no variance.
     """
     sampled = ~np.isnan(direct) & ~known
-    given: dict[str, Floats] = {
-        name: np.where(
-            sampled,
-            numeric(options[name].where(~known), describe(options[name], name), areas),
-            np.nan,
-        )
-        for name in ("sampling_var", "effective_n")
-        if name in options
-    }
+    given: dict[str, Floats] = {}
+    for name in ("sampling_var", "effective_n"):
+        if name in options:
+            values = options[name].where(~known) if known.any() else options[name]
+            given[name] = np.where(sampled, numeric(values, describe(values, name), areas), np.nan)
     arcsine = isinstance(transform, Arcsine)
     if not given or (len(given) == 2 and not arcsine):
         raise ValueError(
@@ -101,7 +97,8 @@ def lost_responses(in_sample: Bools, options: dict[str, pd.Series], areas: pd.In
 
 def _is_positive(values: Floats) -> Bools:
     positive = values[values > 0]
-    return values > (_NEGLIGIBLE * np.median(positive) if len(positive) else 0)
+    wide = len(positive) and positive.min() <= _NEGLIGIBLE * positive.max()
+    return values > (_NEGLIGIBLE * np.median(positive) if wide else 0)
 
 
 def _refuse(values: Floats, invalid: Bools, what: str, areas: pd.Index) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from saemodels.tools.arrays import Bools, Floats
 
@@ -24,6 +24,8 @@ class WeightedFit:
 
 def row_products(left: Floats, right: Floats) -> Floats:
     """The inner product of each pair of rows."""
+    if left.shape == right.shape and left.shape[:-1] == (1,):
+        return left.dot(right[0])
     return np.einsum("...i,...i->...", left, right)
 
 
@@ -38,6 +40,26 @@ def project(exog: Floats, endog: Floats) -> tuple[Floats, Floats, Floats]:
     return basis, endog - basis @ (basis.T @ endog), 1 - row_products(basis, basis)
 
 
+def _orthonormalise(matrix: Floats) -> tuple[Floats, Floats]:
+    """Q and the inverse of R. On a small problem the usual wrappers cost more than LAPACK."""
+    width = matrix.shape[1]
+    if not width:
+        return matrix, np.empty((0, 0))
+    packed, reflectors = lapack.dgeqrf(matrix, lwork=64 * width)[:2]
+    inverse, singular = lapack.dtrtri(packed[:width])
+    if singular:
+        raise np.linalg.LinAlgError("The covariates are collinear.")
+    return lapack.dorgqr(packed, reflectors, lwork=64 * width)[0], np.triu(inverse)
+
+
+def _invert(grams: Floats) -> Floats:
+    if len(grams) == 1 and grams.size:
+        inverse, singular = lapack.dgetri(*lapack.dgetrf(grams[0])[:2])
+        if not singular:
+            return inverse[None]
+    return np.linalg.inv(grams)
+
+
 class AreaRegression:
     """The covariates and sampling variances of the sampled areas.
 
@@ -50,16 +72,13 @@ class AreaRegression:
         self.exog, self.sampling_var = exog, sampling_var
         self.areas, self.width = exog.shape
         self.least_var = float(sampling_var.min())
-        root = np.sqrt(sampling_var + np.median(sampling_var))[:, None]
-        orthonormal, triangle = np.linalg.qr(exog / root)
+        ordered = np.sort(sampling_var)
+        median = (ordered[self.areas // 2] + ordered[(self.areas - 1) // 2]) / 2
+        root = np.sqrt(sampling_var + median)[:, None]
+        orthonormal, self._to_params = _orthonormalise(exog / root)
         self.basis = np.asfortranarray(orthonormal * root)
         self._projector = orthonormal / root
-        self._to_params = (
-            linalg.solve_triangular(triangle, np.eye(self.width), check_finite=False)
-            if self.width
-            else triangle
-        )
-        self._log_determinant = 2 * np.log(np.abs(np.diag(triangle))).sum()
+        self._log_determinant = -2 * np.log(np.abs(self._to_params.diagonal())).sum()
 
     @cached_property
     def spike(self) -> float:
@@ -92,6 +111,8 @@ class AreaRegression:
         """X'WX for each row of weights."""
         if len(weights) > 1 and self.areas * self.width**2 <= _MOST_PAIR_VALUES:
             return (weights @ self._pairs).reshape(len(weights), self.width, self.width)
+        if len(weights) == 1:
+            return (self.basis.T * weights).dot(self.basis)[None]
         return np.array([(self.basis.T * row) @ self.basis for row in weights])
 
     def centre(self, endog: Floats) -> Floats:
@@ -102,9 +123,13 @@ class AreaRegression:
         """Fit each row of ``endog``, or its one row, at each variance."""
         weights = np.add(sigma2_u[:, None], self.sampling_var)
         np.reciprocal(weights, out=weights)
-        inverse = np.linalg.inv(self.gram(weights))
-        coefficients = (inverse @ ((weights * endog) @ self.basis)[..., None])[..., 0]
-        resid = coefficients @ self.basis.T
+        inverse = _invert(self.gram(weights))
+        moments = (weights * endog).dot(self.basis)
+        alone = len(inverse) == 1
+        coefficients = (
+            moments.dot(inverse[0].T) if alone else (inverse @ moments[..., None])[..., 0]
+        )
+        resid = coefficients.dot(self.basis.T)
         return WeightedFit(weights, coefficients, inverse, np.subtract(endog, resid, out=resid))
 
     def params(self, fit: WeightedFit) -> Floats:

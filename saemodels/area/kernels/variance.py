@@ -89,6 +89,8 @@ class VarianceEstimator:
         at_ends = values[cells, rows], values[cells + 1, rows]
         roots = falling_roots(equation, grid[cells], grid[cells + 1], *at_ends, 1e-9)
         at_zero = np.flatnonzero(values[0] <= 0)
+        if len(endog) == len(roots) == 1 and not len(at_zero):
+            return roots
         rows, roots = np.append(rows, at_zero), np.append(roots, np.zeros(len(at_zero)))
         height = np.zeros(len(rows))
         contested = np.bincount(rows)[rows] > 1
