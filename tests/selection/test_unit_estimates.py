@@ -75,6 +75,16 @@ def test_quantiles_of_a_fay_herriot_model_are_normal_on_its_scale():
     np.testing.assert_allclose(table["50%"], np.sqrt(table["2.5%"] * table["97.5%"]))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_ranks_and_probabilities_allow_for_the_choice(transform):
+    survey, census = make_units()
+    choice = select(model_of(survey, population=census, transform=transform))
+    found = choice.get_prediction(reps=40, rng=0)
+    assert len(found.ranks()) == 20 and found.joint_errors.shape == (40, 20)
+    np.testing.assert_allclose(found.prob_above(found.intervals.upper.unstack()), 0.025, atol=1e-4)
+
+
 def test_a_logit_model_has_them_too():
     survey, census = (frame.assign(y=1.0 * (frame.y > 10)) for frame in make_units())
     choice = select(model_of(survey, "x1 + x2", sae.LogitEBP, population=census))

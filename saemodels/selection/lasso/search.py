@@ -97,8 +97,8 @@ def lasso_path(held: Held, columns: Columns, kept: Bools, folds: Ints | None) ->
     active[:, -1] = True
     active |= active @ terms.within
     errors = [
-        _held_out_errors(*pair, columns.masks(candidates)) / len(rows)
-        for *pair, candidates in zip(triangles[1:], parts, active[1:], strict=True)
+        _held_out_errors(fitted, held_out, columns.masks(candidates)) / len(rows)
+        for fitted, held_out, candidates in zip(triangles[1:], parts, active[1:], strict=True)
     ]
     sizes = np.where(kept, np.nan, sizes[0])
     return LassoPath(lasso.penalties, active[0], sizes, np.array(errors), lasso.converged)
