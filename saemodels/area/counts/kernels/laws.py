@@ -15,6 +15,8 @@ from saemodels.tools.arrays import Floats
 
 # Where the data push a rate to a bound, the linear predictor stops here.
 _FARTHEST = 60.0
+# Under this shape, a larger variance would give a shorter interval.
+_LEAST_SHAPE = 0.05
 
 
 class LikelihoodTerms(NamedTuple):
@@ -172,7 +174,8 @@ class BetaLaw(CountLaw):
         return rng.binomial(trials, rates) / trials * size
 
     def quantile(self, mean: Floats, variance: Floats, level: float) -> Floats:
-        precision = np.maximum(mean * (1 - mean) / variance - 1, 1e-2)
+        least = _LEAST_SHAPE / np.minimum(mean, 1 - mean)
+        precision = np.maximum(mean * (1 - mean) / variance - 1, least)
         return special.betaincinv(mean * precision, (1 - mean) * precision, level)
 
     def stabilize(self, rate: Floats) -> Floats:
@@ -246,7 +249,8 @@ class GammaLaw(CountLaw):
         return rng.poisson(np.minimum(rates * size, 1e18)).astype(float)
 
     def quantile(self, mean: Floats, variance: Floats, level: float) -> Floats:
-        return special.gammaincinv(mean * mean / variance, level) * variance / mean
+        shape = np.maximum(mean * mean / variance, _LEAST_SHAPE)
+        return special.gammaincinv(shape, level) * mean / shape
 
     def stabilize(self, rate: Floats) -> Floats:
         return np.sqrt(np.maximum(rate, 0))

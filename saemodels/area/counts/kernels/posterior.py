@@ -2,6 +2,10 @@
 
 The dispersion is summed over a grid. At each node the coefficients are integrated out by Laplace's
 method, under a flat prior. The boundary is then one end of a range, and no special case.
+
+Fractional counts have only a working likelihood. Clustered samples have fewer zeros than it
+expects, which it reads as too little dispersion. So it is trusted less, and the grid is moved up to
+where the residuals' variance puts it.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,6 +19,7 @@ from saemodels.numerics.newton import inverse
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 
+# Counts nearer than this to whole numbers may be rounded rates times their sizes.
 _FRACTION = 0.05
 _NODES = 16
 _ROUNDS = 8
@@ -24,7 +29,8 @@ _NEGLIGIBLE = 8.0
 _FURTHEST = 5.0
 # The level's prior is exp(_TILT level): 0 would be like Jeffreys's, and 1 flat in the variance.
 _TILT = 0.5
-_TRUST = 0.5
+# The power of a working likelihood, and the most that Pearson's statistic may add to a level.
+_TRUST = 0.7
 _MOST_EXCESS = 0.7
 
 
