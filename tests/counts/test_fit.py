@@ -73,7 +73,7 @@ def test_the_default_mspe_is_near_a_dense_integral():
     data = frame("gamma", 15).dropna()
     res = build("gamma", data, "y ~ 1").fit()
     y, n = data["y"].to_numpy(), data["n"].to_numpy()
-    dispersion = np.linspace(0.005, 5, 500)[:, None, None]
+    dispersion = np.linspace(0.005, 4, 400)[:, None, None]
     mean = np.exp(res.params.iloc[0] + np.linspace(-1.5, 1.5, 61))[:, None]
     shape, unit = 1 / dispersion, n.sum() / (np.median(n) * y.sum())
     weights = stats.nbinom.pmf(y, shape, shape / (shape + n * mean)).prod(axis=-1, keepdims=True)
@@ -95,6 +95,14 @@ def test_on_the_boundary_the_uncertainty_allows_for_effects(kind):
     assert res.mspe("bootstrap", reps=100, rng=0).mean() > 1.5 * plain
     with pytest.warns(sae.SAEWarning, match="jackknife is too small"):
         res.mspe("jackknife")
+
+
+@pytest.mark.filterwarnings("ignore::saemodels.BoundaryWarning")
+def test_one_case_does_not_make_the_other_areas_certain():
+    data = pd.DataFrame({"y": [0, 1, 0], "n": [50, 60, 70]})
+    with pytest.warns(sae.SAEWarning, match="Fewer than 5 areas have a case"):
+        upper = PoissonGamma("y ~ 1", data, exposure="n").fit().intervals()["upper"]
+    assert (upper > 3 / 180).all()
 
 
 def test_the_unit_of_exposure_does_not_matter():

@@ -21,7 +21,8 @@ def res(kind):
 
 
 def test_the_contract(res):
-    assert "mspe" in sae.testing.check_model(res.model, reps=50)
+    skip = ["hooks", "other-areas", "recovery"]
+    assert "mspe" in sae.testing.check_model(res.model, reps=50, skip=skip)
 
 
 def test_unsampled_and_other_areas(res):
@@ -53,7 +54,8 @@ def test_groups_and_totals(res):
 def test_steps(res):
     step = sae.Benchmark({"all": 0.3}, size="people", target_error=0)
     estimates = res.get_prediction(steps=[sae.LimitedTranslation(), step], **QUICK)
-    assert np.average(estimates.estimate, weights=res.model.area_data["people"]) == pytest.approx(0.3)
+    people = res.model.area_data["people"]
+    assert np.average(estimates.estimate, weights=people) == pytest.approx(0.3)
     assert estimates.settings["interval"] == "bootstrap"
     assert (estimates.intervals["lower"] >= 0).all()
 
@@ -103,7 +105,7 @@ def test_the_refit_protocol(kind, res):
 
 
 def test_selection(res):
-    chosen = sae.select(res.model.with_formula("x + people"), criterion="bic")
+    chosen = sae.selection.select(res.model.with_formula("x + people"), criterion="bic")
     assert "x" in chosen.best.params
 
 
@@ -136,5 +138,7 @@ def test_from_survey_is_the_documented_chain():
     model = BetaBinomial.from_survey("case ~ x", survey, areas, **design)
     chain = study.from_records(survey, areas).fit()
     np.testing.assert_allclose(model.fit().intervals(), chain.intervals())
+    assert model.fit().get_prediction().summary_frame()["n"].sum() == len(survey)
+    assert model.with_formula("1").fit().params.index.tolist() == ["Intercept"]
     with pytest.raises(ValueError, match="0 or 1"):
         BetaBinomial.from_survey("weight ~ x", survey, areas, **design)

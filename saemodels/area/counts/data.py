@@ -13,21 +13,26 @@ from saemodels.area.hooks import _area_labels
 from saemodels.area.inputs.known import known_notes
 from saemodels.area.inputs.totals import warn_of_sums
 from saemodels.area.kernels.blup import spread_out
+from saemodels.area.survey_origin import SurveyOrigin
 from saemodels.base.model import RegressionModel, read_keep
 from saemodels.intake.formulas.design import Design, check_rank
 from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.intake.labels import label_order, warn_of_totals
 from saemodels.intake.rows import RowRules, Rows
+from saemodels.prediction.estimates import AreaEstimates
 from saemodels.tools.arrays import Bools, Floats, Ints
+from saemodels.transforms import Identity
 
 
 class CountData(RegressionModel):
     """All of a count model that its results and predictions are built on."""
 
     law: ClassVar[CountLaw]
-    data_attributes: ClassVar[tuple[str, ...]] = ("endog", "direct", "direct_var", "area_data")
-    #: The rates are modelled as they are.
-    transform = None
+    #: What `from_survey` keeps of the survey.
+    origin: SurveyOrigin | None = None
+    direct_estimates: AreaEstimates | None = None
+    # Other area-level models have these, and the tools that serve them all look for them.
+    transform, sizes = Identity(), None
 
     def _observe(self, rows: Rows) -> DirectRates:
         raise NotImplementedError

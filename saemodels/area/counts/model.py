@@ -1,15 +1,17 @@
 """The beta-binomial and Poisson-gamma models."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
 from saemodels.area.counts.data import CountData
 from saemodels.area.counts.fit import estimate
+from saemodels.area.counts.from_survey import rates_from_survey
 from saemodels.area.counts.inputs import DirectRates, read_counts, read_rates
 from saemodels.area.counts.kernels.laws import BetaLaw, CountLaw, GammaLaw
 from saemodels.area.counts.kernels.likelihood import CountLikelihood
 from saemodels.area.counts.results import BetaBinomialResults, CountResults, PoissonGammaResults
+from saemodels.intake.formulas.names import caller_namespace
 from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.intake.rows import Rows
 from saemodels.storage.records import saveable
@@ -20,8 +22,8 @@ from saemodels.tools.options import check_positive
 @saveable(
     "CountModel",
     figures="formula design endog_names exog_names notes areas area_column area_exog in_sample "
-    "exog sample_size known_values",
-    records="endog direct direct_var area_data",
+    "exog sample_size known_values origin",
+    records="endog direct direct_var area_data direct_estimates",
     rows="dropped",
 )
 class CountModel(CountData):
@@ -117,7 +119,7 @@ class BetaBinomial(CountModel):
     --------
     >>> import pandas as pd
     >>> from saemodels.area.counts import BetaBinomial
-    >>> areas = pd.DataFrame({"rate": [0, 0.01, 0.12, 0.02, None], "n": [80, 95.5, 61.2, 140, 0]})
+    >>> areas = pd.DataFrame({"rate": [0, 0.01, 0.12, 0.02, 0.07, 0.01], "n": 95.5})
     >>> estimates = BetaBinomial("rate ~ 1", areas, effective_n="n").fit().get_prediction()
     """
 
@@ -139,6 +141,52 @@ class BetaBinomial(CountModel):
     ) -> None:
         options = {"area": area, "effective_n": effective_n, "trials": trials}
         self._read(endog, exog, data, options | {"enumerated": enumerated}, missing, eval_env)
+
+    @classmethod
+    def from_survey(
+        cls,
+        formula: str,
+        survey: Frame,
+        areas: Frame,
+        *,
+        area: PerRow,
+        weights: PerRow | None = None,
+        strata: PerRow | None = None,
+        clusters: PerRow | None = None,
+        eval_env: Namespace = 0,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a survey's records, its design, and the areas' covariates.
+
+        Parameters
+        ----------
+        formula : str
+            On the left, a variable of the survey that is 0 or 1, or a comparison in ``I()``. On
+            the right, columns of ``areas``.
+        survey : DataFrame
+            The records.
+        areas : DataFrame
+            One row for each area, sampled or not.
+        area : str or list of str
+            The labels' column, in both tables.
+        weights, strata, clusters : optional
+            The design, as in `saemodels.survey.direct`.
+        eval_env : int or mapping, default 0
+            Where the formula finds names that are not columns.
+        **options
+            The other keywords of `saemodels.survey.direct`, such as ``fpc``, ``replicates``,
+            ``where``, ``poverty_line`` and ``deff`` ("pooled" by default). ``missing="drop"``
+            applies to both the records and the areas.
+
+        Returns
+        -------
+        model
+            Its ``direct_estimates`` are those of `saemodels.survey.direct`.
+        """
+        depth = eval_env + 1 if isinstance(eval_env, int) and eval_env >= 0 else eval_env
+        options |= {"area": area, "weights": weights, "strata": strata, "clusters": clusters}
+        namespace = caller_namespace(None, depth)
+        return rates_from_survey(cls, formula, survey, areas, namespace, options)
 
     def _observe(self, rows: Rows) -> DirectRates:
         return read_rates(rows, self.areas)
@@ -185,7 +233,7 @@ class PoissonGamma(CountModel):
     --------
     >>> import pandas as pd
     >>> from saemodels.area.counts import PoissonGamma
-    >>> areas = pd.DataFrame({"cases": [0, 3, 19, 2, 7], "expected": [2.1, 4.4, 6.0, 5.2, 6.3]})
+    >>> areas = pd.DataFrame({"cases": [0, 3, 19, 2, 7, 1], "expected": [2, 4, 6, 5, 6, 3]})
     >>> risks = PoissonGamma("cases ~ 1", areas, exposure="expected").fit().predict()
     """
 

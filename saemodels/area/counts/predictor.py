@@ -23,6 +23,7 @@ from saemodels.tools.workers import Run
 
 _MOST_FOR_JACKKNIFE = 5000
 _MOST_REPS_A_BLOCK = 50
+_FEW_WITH_CASES = 5
 
 
 def conditional(
@@ -69,6 +70,17 @@ class CountPredictor(Predictor):
         self.estimate, self.mean, self.variance = self.pick(figures)
         in_sample, known = self.model.in_sample[self.rows], self.model.known[self.rows]
         self.cells = Estimands(areas, None, in_sample, 0.0, self.law.ceiling, known=known)
+        for name, values in self.model.origin.columns.items() if self.model.origin else ():
+            filled = self.pick(np.where(np.isnan(values), 0, values))
+            self.report.columns[name] = filled if name == "effective_n" else filled.astype(int)
+        if model.endog is not None and np.count_nonzero(model.endog) < _FEW_WITH_CASES:
+            self.report.caution(
+                f"Fewer than {_FEW_WITH_CASES} areas have a case, which says almost nothing of how "
+                "areas differ. The intervals rest on the model's assumptions. Pool more data."
+            )
+
+    def respondents(self) -> Ints | None:
+        return None if self.model.origin is None else self.report.columns["n"][:, 0]
 
     def pick(self, values: Floats) -> Floats:
         """Of values for all areas, those that were asked for, as one column."""

@@ -145,6 +145,7 @@ class CountResults(RegressionResults):
             "Dep. Variable": model.endog_names,
             "Model": type(model).__name__,
             "Method": "fixed" if self.fit.held else self.method.upper(),
+            **(model.origin.facts if model.origin else {}),
             "Sampled areas": self.nobs,
             "Unsampled areas": int((~model.in_sample).sum()),
             **({"Enumerated areas": int(model.known.sum())} if model.known.any() else {}),

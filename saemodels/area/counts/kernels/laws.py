@@ -84,6 +84,10 @@ class CountLaw(ABC):
         """The dispersion at which such an area's own data get half of the weight."""
 
     @abstractmethod
+    def relative_dispersion(self, rate: float) -> float:
+        """About that at which true rates have a standard deviation as large as they are."""
+
+    @abstractmethod
     def to_variance(self, dispersion: float) -> float:
         """The variance of the area effects, as the results report it."""
 
@@ -155,6 +159,9 @@ class BetaLaw(CountLaw):
 
     def even_dispersion(self, size: float, rate: float) -> float:
         return 1 / size
+
+    def relative_dispersion(self, rate: float) -> float:
+        return min(rate, 1 - rate) / max(rate, 1 - rate)
 
     def to_variance(self, dispersion: float) -> float:
         return dispersion / (1 + dispersion)
@@ -234,6 +241,9 @@ class GammaLaw(CountLaw):
 
     def even_dispersion(self, size: float, rate: float) -> float:
         return 1 / (size * rate)
+
+    def relative_dispersion(self, rate: float) -> float:
+        return 1.0
 
     def to_variance(self, dispersion: float) -> float:
         return dispersion

@@ -25,8 +25,9 @@ _NODES = 16
 _ROUNDS = 8
 # A node whose log weight is this far under the greatest does not matter.
 _NEGLIGIBLE = 8.0
-# The prior ends this far above the estimated level, so that a few cases give finite moments.
-_FURTHEST = 5.0
+# A few cases cannot rule out that almost all rates are 0, so the prior must. It ends where the true
+# rates have this relative variance, or at this multiple of the estimate if that is more.
+_WIDEST, _MULTIPLE = 4.0, 10.0
 # The level's prior is exp(_TILT level): 0 would be like Jeffreys's, and 1 flat in the variance.
 _TILT = 0.5
 # The power of a working likelihood, and the most that Pearson's statistic may add to a level.
@@ -92,7 +93,8 @@ def integrate(likelihood: CountLikelihood, counts: Floats, peak: Floats) -> Coun
     drift = -inverse(information[:-1, :-1]) @ information[:-1, -1]
     curvature = max(information[-1, -1] + information[-1, :-1] @ drift, 0)
     reach = 6 / np.sqrt(trust * curvature + (trust * gradient[-1]) ** 2 / 3 + 1)
-    top = peak[-1] + _FURTHEST
+    widest = _WIDEST * likelihood.law.relative_dispersion(likelihood.rate)
+    top = np.log1p(max(widest, _MULTIPLE * float(likelihood.dispersion(peak))) / likelihood.unit)
     # Nodes are evenly spaced in the root of the level, which is like a standard deviation near 0.
     low, high = np.sqrt([max(peak[-1] - reach, 0), min(peak[-1] + 1.2 * reach, top)])
     for _ in range(_ROUNDS):
