@@ -58,7 +58,7 @@ def _grouping(codes: Ints, count: int, size: Floats, divisor: Floats) -> Groupin
 
 
 def check_nested(outer: Grouping, inner: Grouping, names: tuple[str, str]) -> None:
-    """Refuse levels that cross."""
+    """Refuse levels that cross, or that repeat each other."""
     within = np.empty(len(inner.labels), dtype=np.intp)
     within[inner.codes] = outer.codes
     if len(split := np.unique(inner.codes[within[inner.codes] != outer.codes])):
@@ -66,6 +66,11 @@ def check_nested(outer: Grouping, inner: Grouping, names: tuple[str, str]) -> No
             f"The levels are not nested: {few(inner.labels[split])} of {names[1]} cannot be placed "
             f"within one group of {names[0]}. If labels repeat across those groups, give that "
             "level as a list of both columns. Levels that cross need targets for their crossing."
+        )
+    if names[0] == names[1]:
+        raise ValueError(
+            f"Two levels of targets are for the same groups, those of {names[0]}. Give each level "
+            "once, as a Series indexed by its groups."
         )
 
 
