@@ -181,7 +181,7 @@ def test_populations_stay_with_the_estimates(results, areas):
 
 
 def test_ranks_after_selection(areas):
-    estimates = sae.select(model_of(areas)).get_prediction()
+    estimates = sae.selection.select(model_of(areas)).get_prediction()
     assert (estimates.ranks()["rank"] == estimates.estimate.rank(method="min")).all()
     assert estimates.joint_errors is not None
 
