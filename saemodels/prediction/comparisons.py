@@ -299,6 +299,11 @@ class Comparisons(IntervalLevels):
         return super().__getstate__() | self._comparison_state() | {"_find_errors": None}
 
 
+def offer_errors(estimates: Comparisons, find: Callable[[], Floats | None]) -> None:
+    """Say how to get `Comparisons.joint_errors`, when they are first needed."""
+    estimates._find_errors = lambda: (find(), None)
+
+
 def _numbers(cuts: pd.Series) -> Floats:
     values = numeric(cuts, "cut")
     if np.isnan(values).any():

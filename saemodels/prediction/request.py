@@ -13,7 +13,7 @@ from scipy import special
 from saemodels.intake.columns import column_names
 from saemodels.intake.compound import expand_labels
 from saemodels.intake.kinds import PerArea
-from saemodels.prediction.comparisons import Found
+from saemodels.prediction.comparisons import Found, offer_errors
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.interval_levels import USUAL_ALPHAS, offer_levels, offer_normal
 from saemodels.prediction.joint import TRACING_ALPHAS
@@ -243,7 +243,8 @@ class Prediction:
         )
         estimates.results, estimates.pivots = results, self.pivots
         estimates.joint_errors, estimates.value_bounds = self.joint_errors, self._bounds()
-        estimates._find_errors = self._own_errors if self.joint_errors is None else None
+        if self.joint_errors is None:
+            offer_errors(estimates, self._own_errors)
         if (population := self._population()) is not None:
             estimates.population = np.repeat(population, cells.width).astype(float)
         if self.interval_method in _PIVOT_INTERVALS:
@@ -259,14 +260,14 @@ class Prediction:
             estimates.respondents = counts.astype(int).repeat(cells.width)
         return estimates
 
-    def _own_errors(self) -> Found:
+    def _own_errors(self) -> Floats | None:
         """A bootstrap's errors, where no caller says how to repeat the prediction."""
         run = replace(self.run, reps=self.predictor.default_reps, seed=0)
         with silenced():
             pipeline = Pipeline(
                 self.predictor.for_pivots(run), self.judged.steps, self.grouping, run
             )
-            return pipeline.errors(pivots=True).joint, None
+            return pipeline.errors(pivots=True).joint
 
     def offer_levels(self, estimates: AreaEstimates, again: Callable[..., AreaEstimates]) -> None:
         """Let the estimates give other intervals and ranks, by calling ``again`` if need be."""
