@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from saemodels.census.clusters import ClusterCoder
 from saemodels.census.linking import Linker
 from saemodels.census.sources import CENSUS
 from saemodels.intake.columns import column, numeric
@@ -65,6 +67,17 @@ class Piece:
     columns: dict[str, Floats]
     link: Ints | None
     links: Ints
+    cluster: Ints | None = None
+
+
+class Further(Protocol):
+    """Columns that follow the design's."""
+
+    @property
+    def variables(self) -> list[str]: ...
+    @property
+    def column_names(self) -> list[str]: ...
+    def matrix(self, frame: pd.DataFrame, what: str) -> Floats: ...
 
 
 @dataclass(frozen=True)
@@ -83,11 +96,17 @@ class Encoder:
     by: Hashable | pd.Series = None
     weights: str | None = None
     where: str | None = None
+    clusters: ClusterCoder | None = None
+    further: Further | None = None
 
     def names(self, available: Sequence[Hashable]) -> list[Hashable]:
         """The columns that are read, apart from the design's."""
         by = None if isinstance(self.by, pd.Series) else self.by
         named = [self.sampled.name, self.weights, self.linker and self.linker.name, by]
+        named += [
+            self.clusters and self.clusters.name,
+            *(self.further.variables if self.further else ()),
+        ]
         named += [*self.columns, *where_columns(self.where, available)]
         parts = (name if isinstance(name, tuple) else [name] for name in named if name is not None)
         return [part for several in parts for part in several]
@@ -112,6 +131,9 @@ class Encoder:
         if exog is None:
             nothing = np.empty((0, len(self.design.column_names)))
             exog = self.design.matrix(frame, what) if len(frame) else nothing
+        if self.further is not None:
+            nothing = np.empty((0, len(self.further.column_names)))
+            exog = np.hstack([exog, self.further.matrix(frame, what) if len(frame) else nothing])
         weight = None
         if self.weights is not None:
             weight = complete_column(frame, self.weights, what, weights=True)
@@ -121,7 +143,11 @@ class Encoder:
         if self.size is not None:
             weight = columns[self.size] if weight is None else weight * columns[self.size]
         domain, sampled = self._domains(frame, area, what), find_labels(area.labels, self.sampled)
-        return Piece(area, domain, sampled, exog, weight, columns, link, links)
+        cluster = None if self.clusters is None else area.codes
+        if self.clusters is not None and len(frame):
+            own = Coded.read(column(frame, self.clusters.name, what), what)
+            cluster = self.clusters(own.codes, own.labels, sampled[area.codes])
+        return Piece(area, domain, sampled, exog, weight, columns, link, links, cluster)
 
     def _domains(self, frame: pd.DataFrame, area: Coded, what: str) -> Coded:
         if not len(frame):

@@ -11,7 +11,7 @@ from scipy import sparse
 from saemodels.census.encoding import Coded, Encoder, Piece
 from saemodels.census.layout import Layout
 from saemodels.census.sources import CENSUS
-from saemodels.census.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT, Store
+from saemodels.census.store import AREA, CLUSTER, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT, Store
 from saemodels.census.sums import Sums
 from saemodels.intake.labels import factorize_labels, label_order
 from saemodels.tools.arrays import Floats, Ints
@@ -39,9 +39,14 @@ class PieceSums:
     domains: pd.Index
     sums: Sums
     further: Sums
+    clusters: Sums
     links: Ints
     observed: Floats
     table: Floats | None
+
+
+def _nothing(keys: int) -> Sums:
+    return Sums(np.empty((keys, 0), dtype=np.intp), np.empty((1, 0)))
 
 
 def _table(piece: Piece, rows: Ints | slice) -> Floats:
@@ -50,6 +55,7 @@ def _table(piece: Piece, rows: Ints | slice) -> Floats:
     table[:, DOMAIN], table[:, AREA] = piece.domain.codes[rows], area
     table[:, WEIGHT] = 1 if piece.weight is None else piece.weight[rows]
     table[:, LINK] = -1 if piece.link is None else piece.link[rows]
+    table[:, CLUSTER] = -1 if piece.cluster is None else piece.cluster[rows]
     for position, values in enumerate(piece.columns.values(), FIXED_COLUMNS):
         table[:, position] = values[rows]
     table[:, first:] = piece.exog[rows]
@@ -74,14 +80,17 @@ class Summariser:
         values: list[Floats | None] = [None, None, None, *averaged]
         if weight is not None:
             values = [1.0 * (weight > 0), weight, weight**2, *(weight * x for x in averaged)]
-        further = Sums(np.empty((1, 0), dtype=np.intp), np.empty((1, 0)))
+        further = _nothing(1)
         if self.tally is not None:
             ones = np.ones(len(piece.exog))
             further = self.tally.further_sums(piece, ones if weight is None else weight)
-        sums = Sums.of([piece.domain.codes, piece.area.codes, *keys], values)
+        parts = [piece.domain.codes, piece.area.codes]
+        sums, clusters = Sums.of([*parts, *keys], values), _nothing(3)
+        if piece.cluster is not None:
+            clusters = Sums.of([*parts, piece.cluster], [weight])
         tables = _table(piece, linked), _table(piece, slice(None)) if self.keep else None
         return PieceSums(
-            piece.area.labels, piece.domain.labels, sums, further, piece.links, *tables
+            piece.area.labels, piece.domain.labels, sums, further, clusters, piece.links, *tables
         )
 
 
@@ -117,12 +126,14 @@ class Census:
     """A census that has been read, with domains and areas numbered as in the layout.
 
     Only the store numbers them as they first appeared, which ``domains`` and ``areas`` turn into
-    the layout's. ``empty`` lists the areas that have no unit in the subpopulation.
+    the layout's. ``clusters`` has the weight of each cluster in each domain and area.
+    ``empty`` lists the areas that have no unit in the subpopulation.
     """
 
     layout: Layout
     sums: Sums
     further: Sums
+    clusters: Sums
     observed: Floats
     store: Store
     domains: Ints
@@ -154,13 +165,14 @@ class Merge:
         self.areas, self.encoder = Numbering(encoder.sampled.name), encoder
         self.domains = Numbering(self.areas.name if encoder.by is None else name)
         self.links, self.store = [np.empty((2, 0), dtype=np.intp)], Store()
-        self._sums, self._further = _Growing(), _Growing()
+        self._sums, self._further, self.clusters = _Growing(), _Growing(), _Growing()
         self._observed: list[Floats] = []
 
     def add(self, summary: PieceSums) -> None:
         domains, areas = self.domains(summary.domains), self.areas(summary.areas)
         self.links.append(np.array([summary.links[0], areas[summary.links[1]]]))
         self._sums.add(summary.sums.renumbered(domains, areas))
+        self.clusters.add(summary.clusters.renumbered(domains, areas))
         self._further.add(summary.further.renumbered(domains))
         self._observed.append(_renumbered(summary.observed, domains, areas))
         if summary.table is not None:
@@ -188,7 +200,15 @@ class Merge:
         layout = Layout(labels, domain, area, total, squares, parts.values[2:].T, observed, size)
         empty = self.areas.labels[~np.isin(areas, area)]
         return Census(
-            layout, sums, further, known, self.store, domains, areas, empty[label_order(empty)]
+            layout,
+            sums,
+            further,
+            self.clusters.total(domains, areas),
+            known,
+            self.store,
+            domains,
+            areas,
+            empty[label_order(empty)],
         )
 
 

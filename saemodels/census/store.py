@@ -13,8 +13,8 @@ import numpy as np
 from saemodels.tools.arrays import Floats, Ints
 
 #: The columns of a table of rows. Named columns and then the design matrix follow.
-DOMAIN, AREA, WEIGHT, LINK = range(4)
-FIXED_COLUMNS = 4
+DOMAIN, AREA, WEIGHT, LINK, CLUSTER = range(5)
+FIXED_COLUMNS = 5
 MEMORY_BYTES = 256 * 2**20
 
 

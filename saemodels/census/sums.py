@@ -50,4 +50,4 @@ class Sums:
     def renumbered(self, *numbers: Ints) -> "Sums":
         """With other numbers for the leading keys, of which -1 stays. Merging sorts them again."""
         leading = [np.append(new, -1)[old] for new, old in zip(numbers, self.keys, strict=False)]
-        return Sums(np.vstack([leading, self.keys[len(numbers) :]]), self.values)
+        return Sums(np.vstack([*leading, self.keys[len(numbers) :]]), self.values)

@@ -74,6 +74,19 @@ class Indicators:
     def part(self, exact: bool) -> "Indicators":
         return Indicators(tuple(m for m in self.members if m.exact == exact))
 
+    def where(self, chosen: Bools) -> "Indicators":
+        """Those whose names are chosen."""
+        firsts = np.cumsum([0, *(len(member.names) for member in self.members)])
+        return Indicators(
+            tuple(m for m, at in zip(self.members, firsts, strict=False) if chosen[at])
+        )
+
+    @cached_property
+    def smooth(self) -> Bools:
+        """Which are simulated, and known to follow the distribution smoothly."""
+        own = [not hasattr(m, "function") for m in self.members for _ in m.names]
+        return np.array(own, dtype=bool) & ~self.exact
+
     @property
     def has_functions(self) -> bool:
         """Whether any is a function of the user's, which must be called area by area."""

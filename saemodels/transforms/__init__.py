@@ -20,6 +20,7 @@ from saemodels.transforms.fixed import (
     Logit,
     Transform,
 )
+from saemodels.transforms.ordered_quantile import OrderedQuantile, OrderedQuantiles
 
 __all__ = [
     "Arcsine",
@@ -31,6 +32,8 @@ __all__ = [
     "Log",
     "LogShift",
     "Logit",
+    "OrderedQuantile",
+    "OrderedQuantiles",
     "Transform",
     "at_end_of_search",
     "best_parameters",

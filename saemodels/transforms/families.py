@@ -7,16 +7,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from saemodels.numerics.newton import maximize
 from saemodels.storage.records import saveable
-from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.options import choose
 from saemodels.transforms.fixed import Arcsine, BaseTransform, Identity, Log, Logit
+from saemodels.transforms.ordered_quantile import OrderedQuantile
 
 # Stands in for a power of 0: the formulas then give the logarithm to the last digit.
 _NEARLY_ZERO = 1e-30
 _CEILING = 10
 _GRID = 9
-_GOLDEN_STEPS = 14
+_STEP = 1e-3
 
 
 class Family(BaseTransform):
@@ -218,6 +220,7 @@ _SHORTHANDS: dict[str, Callable[[], BaseTransform]] = {
     "log-shift": LogShift,
     "box-cox": BoxCox,
     "dual": DualPower,
+    "ordered-quantile": OrderedQuantile,
 }
 
 
@@ -245,7 +248,7 @@ def for_records(option: BaseTransform, y: Floats, what: str, labels: pd.Index) -
         ceiling = _CEILING * float(y.max() + transform.shift)
         digit = 10.0 ** np.floor(np.log10(ceiling))
         transform.ceiling = float(np.ceil(ceiling / digit) * digit)
-    if not isinstance(transform, Family | Identity):
+    if not isinstance(transform, Family | Identity | OrderedQuantile):
         low, high = transform.forward(np.array([y.min(), y.max()]))
         if low > high:
             raise ValueError("The transform must be increasing. Change the sign of its values.")
@@ -254,6 +257,8 @@ def for_records(option: BaseTransform, y: Floats, what: str, labels: pd.Index) -
 
 def is_free(transform: BaseTransform) -> bool:
     """Whether the fit estimates the transform's parameter."""
+    if isinstance(transform, OrderedQuantile):
+        return transform.values is None
     return isinstance(transform, Family) and transform.parameter is None
 
 
@@ -274,27 +279,25 @@ def best_parameters(
 ) -> Floats:
     """For each row of values, the parameter of the highest scaled likelihood.
 
-    A grid finds the peak, golden sections close in on it, and a parabola finishes.
+    A grid finds the first row's peak, and Newton's steps lead from there to each row's own.
     """
-    candidates, scaled = family._candidates(y), family._scaled(y, free_level)
 
-    def height(position: Floats) -> Floats:
-        return likelihood(scaled(candidates(position)))
+    def height(position: Floats, rows: Ints) -> Floats:
+        return likelihood(
+            family._scaled(y[rows], free_level)(family._candidates(y[rows])(position))
+        )
 
-    grid, rows = np.linspace(0, 1, _GRID), np.arange(len(y))
-    heights = np.array([height(np.full(len(y), position)) for position in grid])
-    around = np.clip(heights.argmax(axis=0) + np.array([[-1], [0], [1]]), 0, _GRID - 1)
-    at, value = grid[around], heights[around, rows]
-    for _ in range(_GOLDEN_STEPS):
-        wider = np.where(at[2] - at[1] > at[1] - at[0], 2, 0)
-        trial = at[1] + 0.381966 * (at[wider, rows] - at[1])
-        found = height(trial)
-        better = found > value[1]
-        end = np.where(better, 2 - wider, wider)
-        for state, new in ((at, trial), (value, found)):
-            state[end, rows] = np.where(better, state[1], new)
-            state[1] = np.where(better, new, state[1])
-    left, right = at[1] - at[0], at[2] - at[1]
-    rise, fall = right * (value[1] - value[0]), left * (value[1] - value[2])
-    step = (right * rise - left * fall) / np.where(rise + fall > 0, 2 * (rise + fall), np.inf)
-    return candidates(at[1] + step)
+    # A step of 1 is then a long one.
+    def evaluate(points: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        scaled, candidates = family._scaled(y[rows], free_level), family._candidates(y[rows])
+        below, value, above = (
+            likelihood(scaled(candidates((points[:, 0] + step) / _GRID)))
+            for step in (-_STEP, 0, _STEP)
+        )
+        bend = (2 * value - above - below) / _STEP**2
+        return value, (above - below)[:, None] / (2 * _STEP), bend[:, None, None]
+
+    grid = np.linspace(0, 1, _GRID)
+    start = np.full((len(y), 1), _GRID * grid[height(grid, np.zeros(_GRID, dtype=int)).argmax()])
+    found = maximize(evaluate, start, 1e-4, bounds=(np.zeros(1), np.full(1, float(_GRID))))
+    return family._candidates(y)(found.place[:, 0] / _GRID)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from saemodels.census.scan import Census
-from saemodels.census.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT
+from saemodels.census.store import AREA, CLUSTER, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT
 from saemodels.indicators import Indicators
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.workers import Run
@@ -29,26 +29,31 @@ _POINT, _ESTIMATE, _TRUTH, _CELLS = 1, 2, 3, 5
 
 @dataclass(frozen=True)
 class Laws:
-    """The ``fitted`` law of the real survey or of replicates. Only those have a ``true`` one.
+    """The ``fitted`` law of the real survey or of replicates. Only those may have a ``true`` one.
 
-    ``values`` are those of the survey's ``rows`` that are units of the population.
+    ``values`` are those of the survey's ``rows`` that are units of the population. Only the
+    ``real`` survey is predicted in full, without the short cuts of replicates.
     """
 
     fitted: Law
     true: Law | None
     rows: Ints
     values: Floats | None
+    real: bool = False
 
     def cut(self, block: slice, links: Ints) -> "Laws":
         """For some replicates, and the survey rows ``links``."""
         values = self.values
         values = None if values is None else values[block, np.searchsorted(self.rows, links)]
-        return Laws(self.fitted[block], self.true and self.true[block], links, values)
+        return Laws(self.fitted[block], self.true and self.true[block], links, values, self.real)
 
 
 @dataclass(frozen=True)
 class Job:
-    """What all tasks share. Unless ``conditional``, predictions ignore the observed values."""
+    """What all tasks share. Unless ``conditional``, predictions ignore the observed values.
+
+    With ``clustered`` effects and a census that names no clusters, each area has its ``blocks``.
+    """
 
     indicators: Indicators
     columns: Sequence[str]
@@ -56,6 +61,12 @@ class Job:
     draws: int
     conditional: bool
     run: Run
+    clustered: bool = False
+    blocks: Floats | None = None
+
+    def approximated(self, laws: Laws) -> Bools:
+        """Which indicators come from the fitted law's smooth stand-in."""
+        return self.indicators.smooth & (laws.fitted.approximates and not laws.real)
 
     def by_cell(self, law: Law | None) -> Bools:
         """Which indicators a law gives from cells."""
@@ -100,38 +111,58 @@ class RowTask:
     def _units(self) -> Cells:
         """Sorted by all that tells rows apart, so that no draw depends on the census's order."""
         table, first = self.table, FIXED_COLUMNS + len(self.job.columns)
-        centre = np.einsum("np,p->n", table[:, first:], self.job.params[: table.shape[1] - first])
-        minor = [x for x in (table[:, LINK], table[:, WEIGHT]) if x.min() < x.max()]
-        major = [x for x in table[:, FIXED_COLUMNS:first].T if x.min() < x.max()]
+        exog, params = table[:, first:], self.job.params[: table.shape[1] - first]
+        centre = np.einsum("np,p->n", exog[:, : len(params)], params)
+        minor = [
+            x
+            for x in (*exog.T[len(params) :], table[:, LINK], table[:, WEIGHT])
+            if x.min() < x.max()
+        ]
+        major = [
+            x for x in (*table[:, FIXED_COLUMNS:first].T, table[:, CLUSTER]) if x.min() < x.max()
+        ]
         order = np.argsort(table[:, DOMAIN], kind="stable")
         for span in pairwise(np.flatnonzero(np.diff(table[order, DOMAIN], prepend=-1, append=-1))):
             rows = order[slice(*span)]
             keys = [key[rows] for key in (*minor, centre, *major)]
             keys += [area] if np.ptp(area := table[rows, AREA]) else []
             order[slice(*span)] = rows[np.lexsort(keys) if len(keys) > 1 else keys[0].argsort()]
-        units = Cells.from_table(table.take(order, axis=0), self.job.columns)
+        if (blocks := self.job.blocks) is not None:
+            # Units are dealt to the blocks in turn, so that no block is richer than another.
+            domain, area = table[order, DOMAIN], table[order, AREA].astype(np.intp)
+            rank = np.arange(len(order)) - np.searchsorted(domain, domain)
+            table[order, CLUSTER] = -1 - rank % np.round(blocks[area])
+            order = order[np.lexsort((table[order, CLUSTER], area, domain))]
+        units = Cells.from_table(table.take(order, axis=0), self.job.columns, self.job.clustered)
         link: Any = units.link
-        return replace(units, link=np.where(link < 0, -1, np.searchsorted(self.laws.rows, link)))
+        return replace(
+            units,
+            centre=centre[order],
+            link=np.where(link < 0, -1, np.searchsorted(self.laws.rows, link)),
+        )
 
     def __call__(self) -> tuple[Ints, Floats]:
         """The domains, with their estimates and their true values or else Monte Carlo errors."""
         job, laws, domains = self.job, self.laws, list(self._units().by_domain())
         found = np.zeros((2, len(laws.fitted), len(domains), len(job.indicators.names)))
-        predicted, simulated = ~job.by_cell(laws.fitted), ~job.by_cell(laws.true)
+        smooth, simulated = job.approximated(laws), ~job.by_cell(laws.true)
+        drawn, values = (
+            ~(job.by_cell(laws.fitted) | smooth),
+            laws.values if job.conditional else None,
+        )
+        asked = [job.indicators.where(chosen) for chosen in (smooth, drawn, simulated)]
         for number, units in enumerate(domains):
             key, own = (int(units.domain[0]), self.first_replicate), found[:, :, number]
-            if predicted.any():
-                asked = job.indicators.part(exact=False) if laws.fitted.by_cell else job.indicators
-                rng = job.run.stream(_POINT if laws.true is None else _ESTIMATE, *key)
-                values = laws.values if job.conditional else None
-                estimate, error = laws.fitted.predicted(units, asked, values, job.draws, rng)
-                own[0][:, predicted], own[1][:, predicted] = estimate, error
+            if smooth.any():
+                own[0][:, smooth] = laws.fitted.approximated(units, asked[0], values)
+            if drawn.any():
+                rng = job.run.stream(_POINT if laws.real else _ESTIMATE, *key)
+                own[..., drawn] = laws.fitted.predicted(units, asked[1], values, job.draws, rng)
             if laws.true is not None and simulated.any():
-                asked = job.indicators.part(exact=False) if laws.true.by_cell else job.indicators
-                truth = laws.true.simulated(
-                    units, asked, laws.values, 1, job.run.stream(_TRUTH, *key)
-                )
-                own[1][:, simulated] = truth[:, 0]
+                rng = job.run.stream(_TRUTH, *key)
+                own[1][:, simulated] = laws.true.simulated(units, asked[2], laws.values, 1, rng)[
+                    :, 0
+                ]
         return np.array([units.domain[0] for units in domains]), found
 
 
@@ -157,7 +188,7 @@ class _RowTasks(Sequence[RowTask]):
 
     def __init__(self, job: Job, census: Census, laws: Laws) -> None:
         self.job, self.census, self.laws = job, census, laws
-        cost = 1 + 3 * job.draws * (not job.by_cell(laws.fitted).all())
+        cost = 2 if (job.by_cell(laws.fitted) | job.approximated(laws)).all() else 1 + 3 * job.draws
         self.spans = _spans(census.store.counts(), len(laws.fitted), cost)
 
     def __len__(self) -> int:
@@ -173,10 +204,15 @@ class _RowTasks(Sequence[RowTask]):
 
 
 def _cell_sums(job: Job, census: Census, laws: Laws, binning: additive.Binning) -> Floats:
-    known, count = Cells.from_table(census.observed, job.columns), len(census.layout.labels)
-    cells, real = binning.cells(census), laws.true is None
+    known, count = (
+        Cells.from_table(census.observed, job.columns, job.clustered),
+        len(census.layout.labels),
+    )
+    cells, real = binning.cells(census), laws.real
     if real:
         cells = cells.take(slice(0))
+    elif job.clustered and laws.true is not None:
+        cells = additive.with_sharing(cells, census, job.blocks)
     ends = np.unique([0, *cells.domain[::_TASK_CELLS], count]).tolist()
     tasks = []
     for domains in pairwise(ends):
@@ -203,7 +239,7 @@ def census_pass(
         loops = job.indicators.has_functions or not all(
             x.by_cell for x in (laws.fitted, laws.true) if x
         )
-        label = "census" if laws.true is None else "bootstrap"
+        label = "census" if laws.real else "bootstrap"
         outcomes = job.run.map(RowTask.__call__, tasks, label, "processes" if loops else "threads")
         for (domains, outcome), (_, _, block) in zip(outcomes, tasks.spans, strict=True):
             found[:, block, domains] = outcome

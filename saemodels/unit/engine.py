@@ -9,9 +9,10 @@ from saemodels.indicators import Indicators
 from saemodels.survey.beside_model import DirectByDomain
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.workers import Run
-from saemodels.unit.fit import UnitFit, Units
+from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.batched import Batched
 from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.effects import Drawn
 from saemodels.unit.kernels.law import Law
 
 _STREAM = 0
@@ -22,23 +23,25 @@ _MOST_IN_BLOCK = 100
 class OrderedSurvey:
     """A survey's rows in an order that does not depend on the order given. Engines work in it."""
 
-    def __init__(self, endog: Floats, units: Units) -> None:
-        self.order: Ints = np.lexsort((endog, units.area))
+    def __init__(self, endog: Floats, units: Cells) -> None:
+        group = units.area if units.cluster is None else units.cluster
+        self.order: Ints = np.lexsort((endog, group))
         ordered = endog[self.order]
         if (ordered[1:] == ordered[:-1]).any():
             mixed = np.einsum("np,p->n", units.exog, np.sqrt(np.arange(2, units.exog.shape[1] + 2)))
-            keys = (*units.columns.values(), units.weights, mixed, endog, units.area)
+            keys = (*units.columns.values(), units.weight, mixed, endog, group)
             self.order = np.lexsort(keys)
         self.places = np.empty_like(self.order)
         self.places[self.order] = np.arange(len(endog))
-        self.units, self.counts = units._cells().take(self.order), np.bincount(units.area)
+        self.units, self.counts = units.take(self.order), np.bincount(units.area)
 
 
 @dataclass(frozen=True)
 class Abilities:
     """What a model can do. ``refusals`` has the reason against each option that it cannot take.
 
-    The options are "population_means", "prasad-rao", "ell" and "residual".
+    The options are "population_means", "prasad-rao", "ell", "residual", "misfit", and "sums" for a
+    mean from the population's sums alone.
     """
 
     refusals: Mapping[str, str] = field(default_factory=dict)
@@ -87,8 +90,8 @@ class Engine:
 
     def draw_effects(
         self, fit: UnitFit, shape: tuple[int, int], rng: np.random.Generator, pool: Floats | None
-    ) -> Floats:
-        """True effects, (replicates, areas, ...). ``pool`` has standardised ones to resample."""
+    ) -> Drawn:
+        """True effects for (replicates, areas). ``pool`` has standardised ones to resample."""
         raise NotImplementedError
 
     def refit(self, values: Floats, fit: UnitFit, method: str) -> Law:
@@ -107,7 +110,7 @@ class Refits(Batched):
     """A block of simulated surveys: their laws, true effects, and what is asked of their values."""
 
     law: Law
-    effects: Floats
+    effects: Drawn
     values: Floats | None
     direct: Floats | None
 

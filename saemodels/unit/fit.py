@@ -11,6 +11,7 @@ from saemodels.tools.arrays import Floats, Ints
 from saemodels.transforms import BaseTransform, Identity
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.errors import ErrorMixture
+from saemodels.unit.kernels.mixed.twofold import Components
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Units:
 
 @saveable(
     "unit.fit",
-    figures="params cov_params sigma2_u sigma2_e effects effect_var llf llf_restricted "
+    figures="sigma2_v components "
+    "params cov_params sigma2_u sigma2_e effects effect_var llf llf_restricted "
     "converged transform notes errors",
     hooks="extra",
 )
@@ -75,6 +77,10 @@ class UnitFit:
         Cautions about this fit, which are warned of and shown with the results.
     errors : optional
         The shape of the unit errors' law, unless it is normal.
+    sigma2_v : float, default 0
+        The variance of the cluster effects.
+    components : optional
+        The clusters' effects and the units' variances, for a model that has them.
 
     Notes
     -----
@@ -95,3 +101,5 @@ class UnitFit:
     extra: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     errors: ErrorMixture | None = None
+    sigma2_v: Any = 0.0
+    components: Components | None = None

@@ -17,6 +17,7 @@ from saemodels.tools.messages import few
 from saemodels.unit.engine import Abilities, Engine
 from saemodels.unit.fit import UnitFit, Units
 from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.effects import Drawn
 from saemodels.unit.kernels.law import Law
 
 Generator = np.random.Generator
@@ -76,8 +77,8 @@ class HookLaw(Law):
     def __len__(self) -> int:
         return len(self.fits if self.effects is None else self.effects)
 
-    def given(self, effects: Floats) -> "HookLaw":
-        return dataclasses.replace(self, effects=effects)
+    def given(self, drawn: Drawn) -> "HookLaw":
+        return dataclasses.replace(self, effects=drawn[0])
 
     def _populations(self, units: Units, rng: Generator) -> Iterator[Floats]:
         assert self.effects is not None
@@ -172,6 +173,8 @@ class HookEngine(Engine):
         name, refusals = type(model).__name__, dict(inner.abilities.refusals)
         for option, hooks in {
             "population_means": ("predict_area", *_DRAW),
+            "sums": ("predict_area", *_DRAW),
+            "misfit": ("predict_area", *_DRAW),
             "prasad-rao": HOOKS,
             "ell": ("predict_area",),
             "residual": _DRAW,
@@ -205,16 +208,18 @@ class HookEngine(Engine):
 
     def draw_effects(
         self, fit: UnitFit, shape: tuple[int, int], rng: Generator, pool: Floats | None
-    ) -> Floats:
+    ) -> Drawn:
         if not self._own("simulate_effects"):
             return self.inner.draw_effects(fit, shape, rng, pool)
-        return np.array([self.model.simulate_effects(fit, shape[1], rng) for _ in range(shape[0])])
+        return (
+            np.array([self.model.simulate_effects(fit, shape[1], rng) for _ in range(shape[0])]),
+        )
 
     def refit(self, values: Floats, fit: UnitFit, method: str) -> Law:
         if not self.abilities.loops:
             return self.inner.refit(values, fit, method)
         surveys = (self.inner.decode(one[self.survey.places]) for one in values)
-        return self.law([self.model.estimate(one, method) for one in surveys])
+        return self.law([self.model.estimate(one, method) for one in surveys]).rough()
 
     def direct(
         self, indicators: Indicators, rows: Ints, units: Cells, count: int

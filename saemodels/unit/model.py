@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from saemodels.base.model import source_notes
 from saemodels.census.sources import read_source
+from saemodels.intake.formulas.names import caller_namespace
 from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.intake.rows import RowRules
 from saemodels.storage.records import saveable
@@ -16,15 +17,20 @@ from saemodels.transforms import BaseTransform, for_records, read_transform
 from saemodels.unit.hooks import HOOKS
 from saemodels.unit.inputs import checks, covariates
 from saemodels.unit.inputs.beside import read_beside
+from saemodels.unit.inputs.clusters import read_clusters
 from saemodels.unit.inputs.population import CensusOption
+from saemodels.unit.inputs.variances import read_variance
 from saemodels.unit.linear.errors import ErrorLaw, read_errors
 from saemodels.unit.refits import Refittable
 from saemodels.unit.results import NestedErrorResults
 
+_TRANSFORMS = ("log", "log-shift", "box-cox", "dual", "logit", "ordered-quantile")
+
 
 @saveable(
     "NestedErrorEBP",
-    figures="formula design endog_names exog_names notes nobs weighted areas area_name "
+    figures="clusters variance area_variances "
+    "formula design endog_names exog_names notes nobs weighted areas area_name "
     "transform unit_id excludes_sample size population_means layout linear_columns "
     "unsaved_columns errors",
     records="endog exog area_codes weights survey beside",
@@ -55,10 +61,22 @@ class NestedErrorEBP(Refittable):
     size : str or Series, optional
         With ``population_means``, their column of the areas' numbers of units. The estimates
         are then of the finite population's means.
-    transform : {"log", "log-shift", "box-cox", "dual", "logit"} or transform object, optional
-        The scale on which the model holds.
-    errors : "normal" or ErrorLaw, default "normal"
-        The law of the unit errors in predictions.
+    transform : str or transform object, optional
+        The scale on which the model holds: "log", "log-shift", "box-cox", "dual", "logit" or
+        "ordered-quantile".
+    clusters : str, Series or array_like, optional
+        The survey's clusters, which get effects of their own within the areas. The census should
+        have a column of that name. Labels may repeat from one area to the next.
+    link_clusters : bool, default False
+        The labels mean the same places in the survey and in the census.
+    cluster_size : float, optional
+        For a census that names no clusters, the number of its rows in a typical one.
+    errors : {"normal", "empirical"} or ErrorLaw, default "normal"
+        The law of the unit errors in predictions. "empirical" is that of the residuals.
+    variance : str, optional
+        A formula for the logarithm of the unit errors' variance, such as ``"~ zone + assets"``.
+    area_variances : bool, default False
+        Give each area its own variance of the unit errors, shrunk toward the common one.
     weights : str, Series or array_like, optional
         Survey weights, for the pseudo-EB of Guadarrama, Molina and Rao (2018).
     unit_id : str, optional
@@ -120,23 +138,34 @@ class NestedErrorEBP(Refittable):
         population_means: Frame | None = None,
         size: str | pd.Series | None = None,
         transform: str | BaseTransform | None = None,
+        clusters: PerRow | None = None,
+        link_clusters: bool = False,
+        cluster_size: float | None = None,
         errors: str | ErrorLaw = "normal",
+        variance: str | None = None,
+        area_variances: bool = False,
         weights: PerRow | None = None,
         unit_id: str | None = None,
         excludes_sample: bool = False,
         missing: str = "raise",
         eval_env: Namespace = 0,
     ) -> None:
-        options = {"area": area, "weights": weights} | {name: name for name in self.survey_columns}
+        options = {"area": area, "weights": weights, "clusters": clusters}
+        options |= {name: name for name in self.survey_columns}
+        options |= checks.variance_columns(variance, exog if data is None else data)
         rules = RowRules(options, tuple(options), missing)
         rows = self._read_rows(endog, exog, data, eval_env, rules)
         self.endog, self.exog, self.survey = rows.endog, rows.exog, rows.frame.copy()
         self.nobs, self.weighted = len(self.endog), weights is not None
         self.area_codes, self.areas = checks.read_areas(rows)
         self.area_name, self.weights = self.areas.name, checks.read_weights(rows)
+        self.clusters = read_clusters(rows, self.area_codes, link_clusters, cluster_size)
+        if variance is not None:
+            self.variance = read_variance(variance, self.survey, caller_namespace(self, eval_env))
+        self.area_variances = bool(area_variances)
         checks.check_varies(rows)
         self.transform = for_records(
-            read_transform(transform, ("log", "log-shift", "box-cox", "dual", "logit")),
+            read_transform(transform, _TRANSFORMS),
             self.endog,
             f"The response {self.endog_names}",
             self.survey.index,
@@ -149,7 +178,7 @@ class NestedErrorEBP(Refittable):
         self.population = None if population is None else read_source(population, self.survey)
         self.population_means = population_means
         checks.check_population_options(self)
-        checks.check_evaluate(self)
+        checks.check_hooks(self)
         self.notes += [n for n in source_notes(population, population_means) if n not in self.notes]
         checks.read_population(self, announce=True)
 
@@ -170,11 +199,8 @@ class NestedErrorEBP(Refittable):
         checks.check_fit(self, fit)
         fit = self.review(fit)
         if np.ndim(fit.sigma2_u) == 0 and fit.sigma2_u == 0:
-            warn(
-                "The variance of the area effects is estimated as 0, so the estimates are the "
-                "regression's alone.",
-                BoundaryWarning,
-            )
+            so = ", so the estimates are the regression's alone" if self.clusters is None else ""
+            warn(f"The variance of the area effects is estimated as 0{so}.", BoundaryWarning)
         if not fit.converged:
             warn("The fit did not converge. Check the data for outliers.", ConvergenceWarning)
         for note in fit.notes:

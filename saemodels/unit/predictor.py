@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.census.layout import Layout
-from saemodels.census.scan import Census
+from saemodels.census.scan import ROWS, Census
 from saemodels.indicators import SHORTHANDS
 from saemodels.intake.columns import column_names
 from saemodels.prediction.predictor import (
@@ -66,7 +66,7 @@ class UnitPredictor(Predictor):
         abilities, members = self.engine.abilities, self.indicators.members
         self.linear = [type(member) for member in members] == [type(SHORTHANDS["mean"])]
         self.linear &= isinstance(fit.transform, Identity)
-        self.linear &= "population_means" not in abilities.refusals
+        self.linear &= "sums" not in abilities.refusals
         exact = self.indicators.exact.all()
         self.random = not exact if abilities.simulates is None else abilities.simulates
         self.area_data = model.population_means
@@ -125,9 +125,10 @@ class UnitPredictor(Predictor):
         size = model.unit_size if law.pooled else None
         columns = tuple(name for name in self._columns if name != size)
         origin = np.zeros(len(model.exog_names)) if model.endog is None else model.exog.mean(axis=0)
+        origin = np.append(origin, 0 * model.variance.centre) if model.variance else origin
         large = model._layout is not None and np.median(model._layout.size) > _LARGE_AREA
         by_domain = isinstance(law, LinearLaw) and not large and len(origin) <= _NARROW_DESIGN
-        return Binning(law, terms, columns, origin, size, by_domain)
+        return Binning(law, terms, columns, origin, size, by_domain, model.clusters is not None)
 
     @cached_property
     def _census(self) -> Census:
@@ -230,13 +231,29 @@ class UnitPredictor(Predictor):
         self, run: Run, law: Law, truth: Law | None, values: Floats | None
     ) -> tuple[Floats, Floats]:
         options = self.indicators, self._columns, self.fit.params, self.query.draws
-        laws = Laws(law, truth, self.means.rows, self._observed(values, len(law)))
-        return census_pass(Job(*options, self.conditional, run), self._census, laws, self._binning)
+        laws = Laws(law, truth, self.means.rows, self._observed(values, len(law)), law is self.law)
+        job = Job(*options, self.conditional, run, self.model.clusters is not None, self._blocks)
+        return census_pass(job, self._census, laws, self._binning)
+
+    @cached_property
+    def _blocks(self) -> Floats | None:
+        """The number of clusters in each area, if the model has them and the census does not."""
+        clusters, sums = self.model.clusters, self._census.sums
+        if clusters is None or self._population.encoder.clusters is not None:
+            return None
+        units = np.bincount(sums.keys[1], sums.values[ROWS]).astype(float)
+        size = self.report.settings["cluster_size"] = clusters.guessed_size(units)
+        if clusters.size is None:
+            self.report.note(
+                f"The census has no column {clusters.name!r}, so its clusters are taken to hold "
+                f"{size:g} rows each. Smaller ones would give a smaller MSPE: pass cluster_size=."
+            )
+        return np.maximum(units / size, 1)
 
     def _linear_estimate(self, law: Any, values: Floats | None) -> Floats:
         values, records = self._observed(values, len(law)), self.model._records
         if values is not None and records is not None and not self.conditional:
-            values = law.params @ records.known_exog[self.means.rows].T
+            values = law.at.params @ records.known_exog[self.means.rows].T
         return self.means.predict(law, values)[..., None]
 
     def point(self, run: Run) -> Draws:
@@ -271,8 +288,8 @@ class UnitPredictor(Predictor):
     def _pivot_scale(self) -> PivotScale | None:
         if not self._studentised:
             return None
-        regression = self.model._linear.regression
-        return PivotScale(self.means, regression, self.fit, self.indicators, self.conditional)
+        precision = self.model._linear.precision(self.fit)
+        return PivotScale(self.means, precision, self.fit, self.indicators, self.conditional)
 
     def _working(self, estimate: Floats, truth: Floats | None, law: Any) -> WorkingScale | None:
         scale = self._pivot_scale
@@ -283,11 +300,12 @@ class UnitPredictor(Predictor):
         """The fit under which errors are simulated or computed."""
         self.model._need_survey("An MSPE")
         fit = self.engine.judged(self.fit)
-        if fit is not self.fit:
-            self.report.note(
-                f"sigma2_u is within a standard error of 0. So as not to be over-confident, MSPE "
-                f"and intervals take it as that standard error, {fit.sigma2_u:.4g}."
-            )
+        for name in ("sigma2_u", "sigma2_v") if fit is not self.fit else ():
+            if (floor := getattr(fit, name)) != getattr(self.fit, name):
+                self.report.note(
+                    f"{name} is within a standard error of 0. So as not to be over-confident, MSPE "
+                    f"and intervals take it as that standard error, {floor:.4g}."
+                )
         scale = self._pivot_scale
         if scale is not None and (df := scale.degrees_of_freedom(fit)) < _FEW_DF:
             self.report.note(
@@ -317,12 +335,12 @@ class UnitPredictor(Predictor):
         cells = len(self.layout.labels) * self.cells.width
         run.check_memory((2 + direct) * cells + 3 * resampling.area_count + len(self.means.rows))
         blocks = list(resampling.blocks())
-        refits = Refits.join(blocks, [len(block.effects) for block in blocks])
+        refits = Refits.join(blocks, [len(block.law) for block in blocks])
         return self._census_draws(run, resampling.truth, refits)
 
     def _linear_draws(self, block: Refits, run: Run, number: int) -> Draws:
         observed, law = self._observed(block.values, len(block.law)), self._as_asked(block.law)
-        truth = self.means.values(self.fit.params[None], block.effects, observed)
+        truth = self.means.values(self.fit.params[None], block.effects[0], observed)
         sd = np.sqrt(self.fit.sigma2_e * self.means.noise)
         truth = truth + sd * run.stream(_NOISE_STREAM, number).standard_normal(truth.shape)
         return self._draws(self._linear_estimate(law, block.values), truth[..., None], block)
@@ -330,9 +348,24 @@ class UnitPredictor(Predictor):
     def _census_draws(self, run: Run, true_law: Law, refits: Refits) -> Iterator[Draws]:
         laws = self._as_asked(refits.law), true_law.given(refits.effects)
         estimate, truth = self._pass(run, *laws, refits.values)
+        if (smooth := self.indicators.smooth & self.law.approximates).any():
+            estimate[..., smooth] = self._anchored(estimate, run)[..., smooth]
         step = max(1, _BLOCK_VALUES // estimate[0].size)
         for block in (slice(start, start + step) for start in range(0, len(estimate), step)):
             yield self._draws(estimate[block], truth[block], refits[block])
+
+    def _anchored(self, approximate: Floats, run: Run) -> Floats:
+        """Replicates' estimates, as the real ones plus the change in their smooth stand-ins."""
+        real, scale = self.point(run).estimate, self._pivot_scale
+        values = self.view.values[:, self._linked] if len(self._linked) else None
+        stand_in = self._pass(run, self.law.rough(), None, values)[0]
+        if scale is None:
+            return real + approximate - stand_in
+        # Amounts scale with an area's effect, so their difference is taken on the model's scale.
+        with np.errstate(invalid="ignore"):
+            moved = scale.forward(real) + scale.forward(approximate) - scale.forward(stand_in)
+        on_scale = self.indicators.each("in_units") & np.isfinite(moved)
+        return np.where(on_scale, scale.inverse(moved), real + approximate - stand_in)
 
     def _draws(self, estimate: Floats, truth: Floats, refits: Refits) -> Draws:
         working, names = self._working(estimate, truth, refits.law), self.view.reweighted

@@ -31,6 +31,7 @@ class Refittable(UnitModel):
         present, codes = np.unique(self.area_codes[kept], return_inverse=True)
         rows = {name: getattr(self, name)[kept] for name in ("endog", "exog", "survey", "weights")}
         copy = self._replace(nobs=len(codes), areas=self.areas[present], area_codes=codes, **rows)
+        copy.clusters = self.clusters and self.clusters.take(np.flatnonzero(kept), codes)
         return copy._with_design(self.design, copy.exog, self.formula)
 
     def for_comparison(self) -> tuple[Self, list[str]]:

@@ -1,5 +1,6 @@
 """A fitted nested error model."""
 
+import copy
 import functools
 from typing import Any
 
@@ -12,20 +13,25 @@ from saemodels.census.sources import read_source
 from saemodels.indicators import Asked, Indicators, Line, read_indicators
 from saemodels.intake.compound import expand_labels
 from saemodels.prediction.predictor import Draws, Predictor
+from saemodels.reporting.summary import Table, frame_table
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import warn
 from saemodels.tools.options import check_repeats, choose
 from saemodels.tools.workers import Run
-from saemodels.transforms import BoxCox, is_free
+from saemodels.transforms import BoxCox, OrderedQuantile, is_free
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.means import Means, prasad_rao
-from saemodels.unit.linear.diagnostics import standardized, unit_diagnostics
+from saemodels.unit.linear.diagnostics import fitted_values, standardized, unit_diagnostics
 from saemodels.unit.predictor import KeptPredictor, UnitPredictor
 from saemodels.unit.request import Query, estimands, no_census
 from saemodels.unit.specification import UnitModel
 
 _WITH_A_LINE = ("mean", "headcount", "poverty_gap")
+
+
+def _named(name: str, values: float | pd.Series) -> dict[str, float]:
+    return dict(values.add_prefix(f"{name} ")) if isinstance(values, pd.Series) else {name: values}
 
 
 @saveable(
@@ -81,6 +87,8 @@ class NestedErrorResults(RegressionResults):
         self.converged, self.nobs, self.transform = bool(fit.converged), model.nobs, fit.transform
         others = np.isfinite(self.sigma2_e), is_free(model.transform), len(self._extra_numbers)
         self.k_params = len(fit.params) + np.size(fit.sigma2_u) + sum(map(int, others))
+        self.k_params += np.size(fit.sigma2_u) * (model.clusters is not None) + model.area_variances
+        self.k_params += 0 if model.variance is None else len(model.variance.column_names)
         self.kept: dict[str, Any] = {}
 
     def __getattr__(self, name: str) -> Any:
@@ -237,6 +245,41 @@ class NestedErrorResults(RegressionResults):
         return self._by_area(self.fit.effects, 0, "random_effects")
 
     @property
+    def sigma2_v(self) -> float | pd.Series:
+        """The variance of the cluster effects, which is 0 in a model without them."""
+        return copy.copy(self.fit.sigma2_v)
+
+    @property
+    def cluster_effects(self) -> pd.Series:
+        """Each sampled cluster's predicted effect, by area and cluster."""
+        self.model._need_survey("The clusters' effects")
+        if (clusters := self.model.clusters) is None:
+            raise ValueError("The model has no cluster effects. Give it clusters=.")
+        index = pd.MultiIndex.from_arrays([self.model.areas[clusters.area], clusters.labels])
+        return pd.Series(self._cluster_values(), expand_labels(index), name="cluster_effects")
+
+    def _cluster_values(self) -> Floats:
+        assert self.fit.components is not None
+        return self.fit.components.cluster_effects[0].copy()
+
+    @property
+    def variance_params(self) -> pd.Series:
+        """The coefficients of the logarithm of the unit errors' variance."""
+        level, formula = np.log(self.sigma2_e), self.model.variance
+        if formula is None or self.fit.components is None:
+            return pd.Series({"Intercept": level}, name="variance_params")
+        slopes = self.fit.components.variance_params[0]
+        values = [level - slopes @ formula.centre, *slopes]
+        return pd.Series(values, formula.design.column_names, name="variance_params")
+
+    @property
+    def area_variances(self) -> pd.Series:
+        """Each area's variance of the unit errors, at the mean covariates."""
+        found = self.fit.components
+        scales = np.ones(len(self.model.areas)) if found is None else found.area_scales[0]
+        return self.sigma2_e * self._by_area(scales, 1, "area_variances")
+
+    @property
     def shrinkage(self) -> pd.Series:
         """Each area's weight on the regression, which is 1 if it is unsampled."""
         variance, prior = self.fit.effect_var, np.asarray(self.sigma2_u)
@@ -269,9 +312,7 @@ class NestedErrorResults(RegressionResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The survey's regression values with their area effects, on the model's scale."""
-        model, fit = self.model, self.fit
-        model._need_survey("Fitted values")
-        return self._by_row(model.exog @ fit.params + fit.effects[model.area_codes], "fittedvalues")
+        return self._by_row(fitted_values(self.model, self.fit), "fittedvalues")
 
     @property
     def resid(self) -> pd.Series:
@@ -336,12 +377,10 @@ class NestedErrorResults(RegressionResults):
             "No. Observations": self.nobs,
             "Sampled areas": len(model.areas),
             "Unsampled areas": unsampled,
+            "Sampled clusters": model.clusters.count if model.clusters else None,
             "Converged": self.converged,
-            **(
-                self.sigma2_u.add_prefix("sigma2_u ")
-                if np.ndim(self.sigma2_u)
-                else {"sigma2_u": self.sigma2_u}
-            ),
+            **_named("sigma2_u", self.sigma2_u),
+            **(_named("sigma2_v", self.sigma2_v) if model.clusters else {}),
             "sigma2_e": self.sigma2_e,
             **self._extra_numbers,
             "Log-Likelihood": self.llf,
@@ -351,9 +390,28 @@ class NestedErrorResults(RegressionResults):
         }
         return {name: value for name, value in facts.items() if not pd.isna(value)}
 
+    def _summary_tables(self, alpha: float) -> list[Table]:
+        tables = super()._summary_tables(alpha)
+        if self.model.variance is None:
+            return tables
+        return [
+            *tables,
+            frame_table(self.variance_params.to_frame("coef"), "Log of the unit variance"),
+        ]
+
     def _summary_notes(self) -> list[str]:
         notes, transform = [*super()._summary_notes(), *self.fit.notes], self.transform
-        if is_free(self.model.transform):
+        if self.model.area_variances and self.fit.components is not None:
+            low, high = np.quantile(self.fit.components.area_scales, [0, 1])
+            notes.append(
+                f"The areas' unit variances run from {low:.2f} to {high:.2f} times sigma2_e."
+            )
+        if isinstance(transform, OrderedQuantile):
+            notes.append(
+                "The normal scores are estimated again in each bootstrap replicate. The likelihood "
+                "is that of the scores, and cannot be compared with another transform's."
+            )
+        elif is_free(self.model.transform):
             notes.append(
                 "The transform's parameter is estimated by scaled REML. The standard errors "
                 "take it as known, and the bootstrap does not."

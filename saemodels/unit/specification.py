@@ -20,10 +20,13 @@ from saemodels.unit.engine import Engine, OrderedSurvey
 from saemodels.unit.fit import UnitFit, Units
 from saemodels.unit.hooks import HOOKS, HookEngine, predict_units
 from saemodels.unit.inputs.beside import NOBODY, Beside
+from saemodels.unit.inputs.clusters import Clusters
 from saemodels.unit.inputs.means import Recipe, read_means
 from saemodels.unit.inputs.population import JoinedSurvey, Population
+from saemodels.unit.inputs.variances import VarianceFormula
 from saemodels.unit.linear.engine import LinearEngine
 from saemodels.unit.linear.errors import ErrorLaw
+from saemodels.unit.linear.mixed import MixedEngine
 
 
 class UnitModel(RegressionModel):
@@ -44,6 +47,9 @@ class UnitModel(RegressionModel):
     excludes_sample: bool
     linear_columns: list[Recipe]
     errors: ErrorLaw | None = None
+    clusters: Clusters | None = None
+    variance: VarianceFormula | None = None
+    area_variances = False
     beside: Beside | None = None
     #: The survey's columns that a saved file left out.
     unsaved_columns: Sequence[Hashable] = ()
@@ -60,6 +66,11 @@ class UnitModel(RegressionModel):
     unit_size: str | None = None
     #: Whether a `predict_area` of your own simulates, so that ``draws`` has a meaning.
     uses_draws = True
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the model has one level of effects, and one variance for all units."""
+        return self.clusters is None and self.variance is None and not self.area_variances
 
     @property
     def observed(self) -> Floats:
@@ -107,6 +118,7 @@ class UnitModel(RegressionModel):
         survey = self._linear.survey
         return self._linear.estimate(
             endog[survey.order],
+            method,
             lambda scaled: self.estimate_variance(scaled[survey.places], method),
         )
 
@@ -137,7 +149,7 @@ class UnitModel(RegressionModel):
         -------
         ndarray, shape (count, ...)
         """
-        return self._own_engine.draw_effects(fit, (1, count), rng, None)[0]
+        return self._own_engine.draw_effects(fit, (1, count), rng, None)[0][0]
 
     def simulate(
         self, fit: UnitFit, units: Units, effects: Floats, rng: np.random.Generator
@@ -158,7 +170,9 @@ class UnitModel(RegressionModel):
             On the user's scale.
         """
         engine, own = self._own_engine, replace(units._cells(), area=np.arange(len(units)))
-        return engine.decode(engine.truth(fit, None).given(effects[None]).draw(own, 1, rng)[0, 0])
+        return engine.decode(
+            engine.truth(fit, None).given((effects[None],)).draw(own, 1, rng)[0, 0]
+        )
 
     def evaluate(self, values: Floats, units: Units, indicators: Indicators) -> Floats:
         """Hook: the indicators of one area or group, for true values and direct estimates.
@@ -230,12 +244,22 @@ class UnitModel(RegressionModel):
 
     @cached_property
     def _survey(self) -> OrderedSurvey | None:
-        return None if self.endog is None else OrderedSurvey(self.endog, self._units)
+        if self.endog is None:
+            return None
+        units = replace(
+            self._units._cells(), cluster=self.clusters.codes if self.clusters else None
+        )
+        if self.variance is not None:
+            further = self.variance.matrix(self.survey, "the survey")
+            units = replace(units, exog=np.hstack([self.exog, further]))
+        return OrderedSurvey(self.endog, units)
 
     @cached_property
     def _linear(self) -> LinearEngine:
         least = np.nan if self.endog is None else self.endog.min()
-        return LinearEngine(self._survey, self.transform, self.errors, self.weighted, least)
+        parts = self.transform, self.errors, self.weighted, least, len(self.exog_names)
+        plain = LinearEngine(self._survey, *parts)
+        return plain if self.is_plain else MixedEngine(plain, self.area_variances)
 
     @cached_property
     def _own_engine(self) -> Engine:
@@ -269,10 +293,19 @@ class UnitModel(RegressionModel):
         check = partial(_check_census, self._replace(population=None))
         columns, checks = tuple(self.census_columns), [check] if self.census_columns else []
         encoder = Encoder(self.design, self.areas, linker, self.unit_size, columns, checks)
+        coder = self.clusters.coder(source.columns) if self.clusters else None
+        encoder = replace(encoder, clusters=coder, further=self.variance)
         own, rows = source is self.population, len(self._records or range(self.nobs))
         layout, pieces = (None, self._pieces) if own else (self._layout, None)
         return Population(
-            source, encoder, self._records, rows, self.excludes_sample, layout, pieces
+            source,
+            encoder,
+            self._records,
+            rows,
+            self.excludes_sample,
+            layout,
+            pieces,
+            self.clusters,
         )
 
     @cached_property

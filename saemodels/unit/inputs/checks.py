@@ -1,6 +1,7 @@
 """Checks of a unit-level model's survey, options and fit, and what of its tables is saved."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,9 @@ from saemodels.tools.messages import few, warn
 from saemodels.tools.workers import Run
 from saemodels.transforms import Identity, at_end_of_search, is_free
 from saemodels.unit.fit import UnitFit
+from saemodels.unit.hooks import HookEngine
 from saemodels.unit.inputs import covariates
+from saemodels.unit.inputs.clusters import check_levels
 from saemodels.unit.inputs.means import read_means
 from saemodels.unit.inputs.population import encoded_if_small
 from saemodels.unit.kernels.likelihood import LARGEST_RATIO
@@ -81,6 +84,8 @@ def read_population(model: UnitModel, announce: bool) -> None:
     """Check the design and read the population. A quiet model reads its census on demand."""
     check_rank(model.exog, model.exog_names, "sampled units")
     check_identified(model._linear.regression, model.unit_size is not None)
+    if model.clusters is not None:
+        check_levels(model.clusters, model.unit_size is not None)
     if model.population_means is not None:
         model.linear_columns = covariates.linear_columns(model)
         model._layout, model.population_means = read_means(
@@ -106,11 +111,24 @@ def size_column(means: pd.DataFrame, size: object, layout: Layout) -> str | None
     return name
 
 
-def check_evaluate(model: UnitModel) -> None:
+def variance_columns(formula: object, data: object) -> dict[str, str]:
+    """The variance's columns as options by row, so that a missing value is treated as any other."""
+    columns = getattr(data, "columns", ())
+    words = re.findall(r"[^\W\d]\w*", formula) if isinstance(formula, str) else []
+    return {f"the variance's {name}": name for name in words if name in columns}
+
+
+def check_hooks(model: UnitModel) -> None:
     """Refuse a subclass whose predictions would be of other indicators than its true values."""
     if "evaluate" in model.changed_hooks and "predict_area" not in model.changed_hooks:
         raise TypeError(
             f"{type(model).__name__} overrides evaluate, so it must override predict_area too."
+        )
+    changed = engine.changed if isinstance(engine := model._engine, HookEngine) else []
+    if not model.is_plain and (own := [k for k in changed if k not in ("estimate", "observed")]):
+        raise TypeError(
+            f"{type(model).__name__} overrides {' and '.join(own)}, which knows of one level of "
+            "effects and one variance. Leave out clusters, variance and area_variances."
         )
 
 
@@ -154,6 +172,10 @@ def saved_tables(model: UnitModel, remove_data: bool) -> dict[str, object]:
     if model.survey is not None and not remove_data:
         area = part_names(model.areas)
         used = {*model.design.variables, *area, model.unit_id, *model.survey_columns}
+        used |= {
+            *(model.variance.variables if model.variance else ()),
+            model.clusters and model.clusters.name,
+        }
         shared = model.survey.columns if model.population is None else model.population.columns
         kept = np.array(
             [

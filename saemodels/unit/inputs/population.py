@@ -21,6 +21,7 @@ from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
 from saemodels.tools.workers import Run
 from saemodels.unit.inputs.beside import Beside
+from saemodels.unit.inputs.clusters import Clusters
 
 PIECE_VALUES = 2**21
 #: What ``population=`` takes. A Dask frame counts as a frame.
@@ -131,6 +132,7 @@ class Population:
     excludes_sample: bool
     own: Layout | None = None
     pieces: list[Piece] | None = None
+    clusters: Clusters | None = None
 
     def read(
         self, run: Run, tally: Tally | None = None, *, keep: bool = False, announce: bool = False
@@ -145,6 +147,7 @@ class Population:
             merge.add(summary)
         if not len(merge.areas.labels):
             raise ValueError("The census has no rows. Check that it was read as meant.")
+        linked = merge.clusters.total().keys[-1]
         if self.excludes_sample and records is not None:
             records.require(encoder.names(self.source.columns))
             for piece in records.as_pieces(encoder, merge.areas.labels, self.own, announce):
@@ -154,6 +157,8 @@ class Population:
         if encoder.linker is not None and records is not None:
             rows, area = np.hstack(merge.links)
             encoder.linker.check(rows, areas[area], records.area_codes, areas, announce)
+        if announce and self.clusters is not None and self.clusters.linked:
+            self.clusters.check_links(linked, areas, encoder.sampled)
         return merge.finish(areas, self.survey_rows)
 
     def area_column(self, name: str, labels: pd.Index) -> pd.Series:

@@ -5,6 +5,7 @@ unit, or from cells a third as wide. A replicate's truth and its estimate use th
 what that changes in one it changes in the other.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from saemodels.census.encoding import Piece
 from saemodels.census.scan import FIRST_COVARIATE, ROWS, SQUARES, TOTAL, Census
-from saemodels.census.sums import Sums
+from saemodels.census.sums import Sums, number_rows
 from saemodels.indicators import Indicators, Known, Moments
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.kernels.cells import Cells, Scatter, adding
@@ -38,11 +39,16 @@ class Binning:
     origin: Floats
     size: str | None
     by_domain: bool
+    clustered: bool
 
     def keys_and_values(self, piece: Piece) -> tuple[list[Ints], list[Floats]]:
         area = np.where(piece.sampled < 0, np.iinfo(np.int32).max, piece.sampled)[piece.area.codes]
         columns = {name: piece.columns[name] for name in self.columns}
-        units = Cells(piece.domain.codes, area, piece.exog, np.ones(len(area)), columns)
+        linked = np.full(len(area), -1) if piece.cluster is None else np.maximum(piece.cluster, -1)
+        cluster = linked if self.clustered else None
+        units = Cells(
+            piece.domain.codes, area, piece.exog, np.ones(len(area)), columns, cluster=cluster
+        )
         positions = self.law.positions(units, self.origin)
         scale = 1 if self.law.quick else _FINER
         bins = [np.fmin(np.fmax(scale * x, -_FARTHEST), _FARTHEST) for x in positions]
@@ -57,7 +63,7 @@ class Binning:
                 terms = self.terms.by_unit(self.law.marginals(units.take(rows)))
                 found[:, rows] = np.array(terms)[..., 0]
             values += list(found)
-        return [np.floor(x).astype(np.intp) for x in bins], values
+        return [linked, *(np.floor(x).astype(np.intp) for x in bins)], values
 
     def _products(self, exog: Floats, weight: Floats, domain: Ints) -> Sums:
         rows = (exog - self.origin) * np.sqrt(weight)[:, None]
@@ -74,9 +80,9 @@ class Binning:
     def cells(self, census: Census, fine: bool = False) -> Cells:
         sums = census.sums
         if not (fine or self.law.quick):
-            sums = Sums.of([*sums.keys[:2], *(sums.keys[2:] // _FINER)], sums.values)
+            sums = Sums.of([*sums.keys[:3], *(sums.keys[3:] // _FINER)], sums.values)
         used = sums.values[TOTAL] > 0
-        (domain, area), values = sums.keys[:2, used], sums.values[:, used]
+        (domain, area, linked), values = sums.keys[:3, used], sums.values[:, used]
         total, first = values[TOTAL], FIRST_COVARIATE + len(self.origin)
         columns = dict(zip(self.columns, values[first:] / total, strict=False))
         centre, square, *sized = values[first + len(columns) :]
@@ -90,7 +96,9 @@ class Binning:
         spread -= (np.bincount(group, total * spread, len(weight)) / weight)[group]
         scatter = Scatter((within.values / weight).T.reshape(-1, width, width))
         counted = np.round(count), squares, spread, scatter
-        return Cells(domain, area, exog, total, columns, None, *counted)
+        return Cells(
+            domain, area, exog, total, columns, None, *counted, linked if self.clustered else None
+        )
 
     def totals(self, census: Census) -> Floats:
         """The real fit's expected sums over the unobserved units, (1, domains, terms)."""
@@ -99,6 +107,27 @@ class Binning:
             return expected(self.law, self.cells(census, fine=True), self.terms, 0, domains)
         values = sums.values[-len(self.terms.names) :]
         return np.array([np.bincount(sums.keys[0], x, domains) for x in values], float).T[None]
+
+
+def with_sharing(cells: Cells, census: Census, blocks: Floats | None) -> Cells:
+    """Say how much of the cluster variance the units outside linked clusters share.
+
+    That share gives their mean effect the variance that it has over the census's clusters. A census
+    without clusters has so many ``blocks`` of equal size in each area.
+    """
+    assert cells.cluster is not None and cells.squares is not None
+    others, own = cells.cluster < 0, census.clusters.keys[2] < 0
+    keys = np.hstack([np.array([cells.domain, cells.area]), census.clusters.keys[:2, own]])
+    part, named = np.split(number_rows(list(keys))[0], [len(cells)])
+    total, squares = (np.bincount(part, x * others)[part] for x in (cells.weight, cells.squares))
+    if blocks is None:
+        together = np.bincount(named, census.clusters.values[0, own] ** 2, part.max(initial=0) + 1)[
+            part
+        ]
+    else:
+        together = total**2 / blocks[cells.area]
+    shared = (together - squares) / np.maximum(total**2 - squares, 1e-12 * total**2 + 1e-300)
+    return dataclasses.replace(cells, shared=np.where(others, np.clip(shared, 0, 1), 1))
 
 
 def _added(matrix: sparse.csr_array, terms: Indicators, units: Moments) -> Floats:
@@ -148,7 +177,7 @@ def drawn(
     columns = {name: values[cell] for name, values in cells.upright.items()}
     found = np.zeros((len(law), stop - first, len(terms.names)))
     for block in _blocks(law, len(cell)):
-        units = law[block].marginals(cells)
+        units = law[block].realized(cells, rng)
         found[block] = _added(by_unit, terms, Known(units.draw(cell, offset, rng), columns))
         if len(partly):
             found[block] += _added(by_cell, terms, units.take(partly))

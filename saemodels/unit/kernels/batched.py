@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from saemodels.transforms import Family
+from saemodels.transforms import Family, OrderedQuantiles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +37,7 @@ def _cut(value: Any, block: slice) -> Any:
     if isinstance(value, tuple):
         return tuple(_cut(part, block) for part in value)
     several = isinstance(value, np.ndarray) and len(value) > 1
-    return value[block] if several or isinstance(value, Batched) else value
+    return value[block] if several or isinstance(value, Batched | OrderedQuantiles) else value
 
 
 def _joined(values: list[Any], lengths: Sequence[int]) -> Any:
@@ -46,6 +46,8 @@ def _joined(values: list[Any], lengths: Sequence[int]) -> Any:
         return first.join(values, lengths)
     if isinstance(first, Family) and np.ndim(first.parameter):
         return first.at(_joined([value.parameter for value in values], lengths))
+    if isinstance(first, OrderedQuantiles):
+        return first.joined(values)
     if isinstance(first, tuple):
         return tuple(_joined(list(parts), lengths) for parts in zip(*values, strict=True))
     if not isinstance(first, np.ndarray):

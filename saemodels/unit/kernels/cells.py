@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from saemodels.census.store import AREA, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT
+from saemodels.census.store import AREA, CLUSTER, DOMAIN, FIXED_COLUMNS, LINK, WEIGHT
 from saemodels.tools.arrays import Bools, Floats, Ints
 
 
@@ -37,6 +37,9 @@ class Cells:
     It holds ``count`` units, whose squared weights add up to ``squares``. The variance of their
     regression values is ``spread`` above what ``scatter`` gives. A single unit has none of these,
     and may have ``link``, its survey row or -1.
+
+    With cluster effects, ``cluster`` is the survey's number of a linked cluster, and negative for
+    others. Where a cell spans many, ``shared`` is the part of their variance that its units share.
     """
 
     domain: Ints
@@ -49,14 +52,19 @@ class Cells:
     squares: Floats | None = None
     spread: Floats | None = None
     scatter: Scatter | None = None
+    cluster: Ints | None = None
+    shared: Floats | None = None
+    #: Each unit's regression value under the real fit.
+    centre: Floats | None = None
 
     @classmethod
-    def from_table(cls, table: Floats, names: Sequence[str]) -> "Cells":
+    def from_table(cls, table: Floats, names: Sequence[str], clustered: bool) -> "Cells":
         """The units of a table of the census's store."""
         domain, area, link = (table[:, at].astype(np.intp) for at in (DOMAIN, AREA, LINK))
         columns = {name: table[:, at].copy() for at, name in enumerate(names, FIXED_COLUMNS)}
         exog = table[:, FIXED_COLUMNS + len(names) :]
-        return cls(domain, area, exog, table[:, WEIGHT].copy(), columns, link)
+        cluster = table[:, CLUSTER].astype(np.intp) if clustered else None
+        return cls(domain, area, exog, table[:, WEIGHT].copy(), columns, link, cluster=cluster)
 
     def __len__(self) -> int:
         return len(self.area)
@@ -84,6 +92,8 @@ class Cells:
         """One row for each run of rows that share their effects, and each row's run."""
         opens = np.ones(len(self), dtype=bool)
         opens[1:] = self.area[1:] != self.area[:-1]
+        if self.cluster is not None:
+            opens[1:] |= (np.diff(self.cluster) != 0) | (np.diff(self.domain) != 0)
         first = np.flatnonzero(opens)
         return self.take(first), slice(None) if len(first) == 1 else np.cumsum(opens) - 1
 

@@ -75,17 +75,18 @@ class ErrorMixture(Batched):
             shares, means, (self.variances + self.means**2) @ joining / shares - means**2
         )
 
+    def at(self, levels: Floats) -> Floats:
+        """Values (levels, fits) that follow the law, if the levels are evenly spread up to 1."""
+        ends = np.append(0, np.cumsum(self.shares))
+        part = np.searchsorted(ends[1:-1], levels)
+        within = np.clip((levels - ends[part]) / self.shares[part], 0, 1 - 1e-9)
+        scores = normal_table().take((_SIZE * within).astype(np.intp))[:, None]
+        return self.means.T[part] + np.sqrt(self.variances).T[part] * scores
+
     @lazy
     def table(self) -> Floats:
         """Equally likely values of the first fit's law."""
-        if len(self.shares) == 1:
-            return normal_table()
-        ends = np.append(0, np.cumsum(self.shares))
-        part = np.searchsorted(ends[1:-1], LEVELS)
-        within = normal_table().take(
-            (_SIZE * (LEVELS - ends[part]) / self.shares[part]).astype(int)
-        )
-        return standardised(self.means[0, part] + np.sqrt(self.variances[0, part]) * within)
+        return normal_table() if len(self.shares) == 1 else standardised(self[:1].at(LEVELS)[:, 0])
 
 
 NORMAL = ErrorMixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1)))

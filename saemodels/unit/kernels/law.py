@@ -9,6 +9,7 @@ from saemodels.indicators import Indicators, Moments
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.kernels.batched import Batched
 from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.effects import Drawn
 
 #: Values simulated at a time, so that they stay in the cache.
 BLOCK = 2**18
@@ -29,11 +30,12 @@ class Law(Batched):
     """The distribution of a population's values under each of a block of fits.
 
     It is given the survey, or in a replicate's true population given the effects. Indicators that
-    are means over units need `marginals` alone, and the others `draw`.
+    are means over units need `marginals` and `realized` alone, and the others `draw`.
     """
 
     #: Whether one draw gives the mean of all units of a cell.
     pooled: ClassVar[bool] = False
+    approximates: ClassVar[bool] = False
 
     @property
     def breadth(self) -> int:
@@ -65,8 +67,16 @@ class Law(Batched):
         """With the effects integrated out."""
         raise NotImplementedError
 
-    def given(self, effects: Floats) -> "Law":
-        """One fit's law for each row of true effects, (replicates, areas, ...)."""
+    def realized(self, cells: Cells, rng: np.random.Generator) -> Marginals:
+        """Given one draw, for each fit, of the effects that whole cells share."""
+        return self.marginals(cells)
+
+    def rough(self) -> "Law":
+        """The law to the precision that replicates have."""
+        return self
+
+    def given(self, drawn: Drawn) -> "Law":
+        """One fit's law for each row of true effects."""
         raise NotImplementedError
 
     def draw(self, units: Cells, copies: int, rng: np.random.Generator) -> Floats:
@@ -114,3 +124,10 @@ class Law(Batched):
         pairs = (found[:, ::2] + found[:, 1::2]) / 2
         with np.errstate(invalid="ignore"):
             return pairs.mean(axis=1), pairs.std(axis=1, ddof=1) / np.sqrt(draws // 2)
+
+    def approximated(self, units: Cells, indicators: Indicators, observed: Floats | None) -> Floats:
+        """If the law `approximates`, a stand-in for `predicted` that follows the fit smoothly.
+
+        It may be biased, since only its differences between fits are used.
+        """
+        raise NotImplementedError

@@ -6,79 +6,133 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saemodels.indicators import Line
+from saemodels.indicators import Indicators, Line
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.lazy import lazy
 from saemodels.transforms import BaseTransform, Log
+from saemodels.unit.kernels.batched import Batched
 from saemodels.unit.kernels.cells import Cells
-from saemodels.unit.kernels.effects import Effects
+from saemodels.unit.kernels.effects import Drawn, Effects
 from saemodels.unit.kernels.errors import ErrorMixture, look_up, normal_table
 from saemodels.unit.kernels.law import Law
-from saemodels.unit.kernels.moments import NormalUnits
+from saemodels.unit.kernels.moments import FINE_NODES, ROUGH_NODES, NormalUnits
+from saemodels.unit.kernels.representatives import even_errors, representatives
 
 #: A cell's width, in standard deviations of the unit errors.
 CELL_WIDTH = 0.6
+_LOG_VARIANCE_WIDTH = 0.4
+_FEW_VALUES = 2**13
 
 
 @dataclass(frozen=True)
-class LinearLaw(Law):
-    """A value is the inverse ``transform`` of a fixed part, ``effects`` and an error.
+class UnitVariances(Batched):
+    """Factors on sigma2_e: log-linear in the design, within ``limits``, and one for each area."""
 
-    ``table`` holds standardised errors to draw from.
-    """
+    slopes: Floats
+    limits: Floats | None
+    scales: Floats | None
+
+    def logs(self, cells: Cells) -> Floats:
+        if self.limits is None:
+            return np.zeros((1, 1))
+        return np.clip(cells.exog @ self.slopes.T, *self.limits.T)
+
+    def factors(self, cells: Cells) -> Floats:
+        """As (cells, fits)."""
+        own = 1.0 if self.scales is None else self.scales.take(cells.area, 1, mode="clip").T
+        return np.exp(self.logs(cells)) * own
+
+
+@dataclass(frozen=True)
+class Location(Batched):
+    """The fixed part, the effects and the variances: all of a fit but the shapes."""
 
     params: Floats
     effects: Effects
     sigma2_e: Floats
+    variances: UnitVariances | None = None
+
+    def unit_variances(self, cells: Cells) -> Floats:
+        """The variance of each unit's error, to broadcast to (cells, fits)."""
+        if self.variances is None:
+            return self.sigma2_e[None]
+        return self.sigma2_e * self.variances.factors(cells)
+
+
+@dataclass(frozen=True)
+class LinearLaw(Law):
+    """A value is the inverse ``transform`` of a fixed part, effects and an error.
+
+    ``table`` holds standardised errors to draw from. ``nodes`` serve integrals over the transform.
+    """
+
+    at: Location
     errors: ErrorMixture
     transform: BaseTransform
     table: Floats
+    nodes: int = FINE_NODES
 
     constants = ("table",)
+    approximates = True
 
     def __len__(self) -> int:
-        return len(self.effects.mean)
+        return len(self.at.effects.mean)
 
     @property
     def quick(self) -> bool:
         return len(self.errors.shares) == 1
 
-    def unit_variances(self, cells: Cells) -> Floats:
-        """The variance of each unit's error, to broadcast to (cells, fits)."""
-        return self.sigma2_e[None]
+    def rough(self) -> "LinearLaw":
+        return dataclasses.replace(self, errors=self.errors.rough(), nodes=ROUGH_NODES)
 
-    def positions(self, cells: Cells, origin: Floats) -> list[Floats]:
-        width = CELL_WIDTH * np.sqrt(self.sigma2_e[0])
-        with np.errstate(all="ignore"):
-            lines = [self.transform.forward(line[:, None])[:, 0] for line in cells.columns.values()]
-        centre, zero = np.einsum("np,p->n", cells.exog, self.params[0]), origin @ self.params[0]
-        return [(x - zero) / width + 0.5 for x in (centre, *lines)]
+    def _with(self, effects: Effects, scales: Floats | None) -> "LinearLaw":
+        variances = self.at.variances and dataclasses.replace(self.at.variances, scales=scales)
+        at = dataclasses.replace(self.at, effects=effects, variances=variances)
+        return dataclasses.replace(self, at=at)
 
-    def marginals(self, cells: Cells) -> "MixedUnits":
-        effect, variance = self.effects.moments(cells)
-        spread = np.zeros((1, 1))
-        if cells.spread is not None and cells.scatter is not None:
-            # A re-estimated transform changes the model's scale, and a cell's own part with it.
-            own = np.outer(cells.spread, CELL_WIDTH**2 * self.sigma2_e)
-            spread = np.maximum(cells.scatter.variances(self.params, cells.domain) + own, 0)
-        centre = cells.exog @ self.params.T + effect
-        return MixedUnits(self, centre, variance, spread, self.unit_variances(cells), cells.upright)
-
-    def given(self, effects: Floats) -> "LinearLaw":
-        return dataclasses.replace(self, effects=Effects.known(effects))
+    def given(self, drawn: Drawn) -> "LinearLaw":
+        return self._with(self.at.effects.known(drawn), drawn[2] if len(drawn) > 2 else None)
 
     def unconditional(self) -> "LinearLaw":
-        return dataclasses.replace(self, effects=self.effects.unconditional())
+        return self._with(self.at.effects.unconditional(), None)
+
+    def positions(self, cells: Cells, origin: Floats) -> list[Floats]:
+        at, width = self.at, CELL_WIDTH * np.sqrt(self.at.sigma2_e[0])
+        with np.errstate(all="ignore"):
+            lines = [self.transform.forward(line[:, None])[:, 0] for line in cells.columns.values()]
+        centre, zero = np.einsum("np,p->n", cells.exog, at.params[0]), origin @ at.params[0]
+        found = [(x - zero) / width + 0.5 for x in (centre, *lines)]
+        if at.variances is not None and at.variances.limits is not None:
+            found.append(at.variances.logs(cells)[:, 0] / _LOG_VARIANCE_WIDTH + 0.5)
+        return found
+
+    def _units(self, cells: Cells, effect: Floats, variance: Floats) -> "MixedUnits":
+        at, spread = self.at, np.zeros((1, 1))
+        if cells.spread is not None and cells.scatter is not None:
+            # A re-estimated transform changes the model's scale, and a cell's own part with it.
+            own = np.outer(cells.spread, CELL_WIDTH**2 * at.sigma2_e)
+            spread = np.maximum(cells.scatter.variances(at.params, cells.domain) + own, 0)
+        centre = cells.exog @ at.params.T + effect
+        return MixedUnits(self, centre, variance, spread, at.unit_variances(cells), cells.upright)
+
+    def marginals(self, cells: Cells) -> "MixedUnits":
+        return self._units(cells, *self.at.effects.moments(cells))
+
+    def realized(self, cells: Cells, rng: np.random.Generator) -> "MixedUnits":
+        return self._units(cells, *self.at.effects.realized(cells, rng))
 
     @lazy
     def _factors(self) -> Floats:
-        return np.exp(np.sqrt(self.sigma2_e[0]) * self.table)
+        return np.exp(np.sqrt(self.at.sigma2_e[0]) * self.table)
 
     def draw(self, units: Cells, copies: int, rng: np.random.Generator) -> Floats:
         (runs, run), shape = units.runs(), (len(self), copies, len(units))
-        effects, variance = self.effects.draw(runs, copies, rng), self.unit_variances(units)
-        centre = (self.params @ units.exog.T)[:, None]
-        if isinstance(self.transform, Log) and variance.size == 1:
+        effects, variance = (
+            self.at.effects.draw(runs, copies, rng)[0],
+            self.at.unit_variances(units),
+        )
+        centre = (self.at.params @ units.exog.T)[:, None]
+        if isinstance(self.transform, Log) and variance.size == 1 and np.prod(shape) > _FEW_VALUES:
             # Under a logarithm the parts multiply, so no value needs an exponential of its own.
             values = look_up(self._factors, shape, rng)
             values *= np.exp(centre)
@@ -89,6 +143,26 @@ class LinearLaw(Law):
         values += centre
         values += effects[..., run]
         return self.transform.inverse(values.T).T
+
+    def approximated(self, units: Cells, indicators: Indicators, observed: Floats | None) -> Floats:
+        """The indicators of one evenly spread population, with each area's effect at its mean."""
+        at, known = self.at, np.zeros(len(units), bool)
+        if observed is not None and units.link is not None:
+            known = units.link >= 0
+        values, weights = np.empty((len(self), 0)), np.empty(0)
+        if units.weight[~known].any():
+            points = representatives(units.take(~known), at.params.any(axis=0))
+            levels, scores = even_errors(len(points))
+            effect, variance = at.effects.without_areas().moments(points)
+            scaled = points.exog @ at.params.T + effect
+            scaled += np.sqrt(at.unit_variances(points)) * self.errors.at(levels)
+            if variance.any():
+                scaled += np.sqrt(variance) * scores[:, None]
+            values, weights = np.ascontiguousarray(self.transform.inverse(scaled).T), points.weight
+        if observed is not None and units.link is not None and known.any():
+            values = np.hstack([values, observed[:, units.link[known]]])
+            weights = np.append(weights, units.weight[known])
+        return indicators.evaluate(values, weights)
 
 
 @dataclass(frozen=True)
@@ -118,6 +192,7 @@ class MixedUnits:
                 normal + self.error_variance * variance,
                 self.law.transform,
                 self.columns,
+                self.law.nodes,
             )
             for mean, variance in zip(errors.means.T, errors.variances.T, strict=True)
         ]

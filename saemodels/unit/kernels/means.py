@@ -48,8 +48,8 @@ class Means:
         return means if observed is None else means + (self.observed[:, self.rows] @ observed.T).T
 
     def predict(self, law: LinearLaw, observed: Floats | None) -> Floats:
-        effects = law.effects.of_areas(np.arange(self.shares.shape[1]))[0]
-        return self.values(law.params, effects, observed)
+        effects = law.at.effects.of_areas(np.arange(self.shares.shape[1]))[0]
+        return self.values(law.at.params, effects, observed)
 
     def padded(self, sampled: Floats, fill: Any) -> Floats:
         """Values of the sampled areas, (..., areas), with ``fill`` for the others."""

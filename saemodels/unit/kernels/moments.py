@@ -12,8 +12,9 @@ from saemodels.tools.arrays import Floats
 from saemodels.tools.lazy import lazy
 from saemodels.transforms import BaseTransform, Identity, Log, support
 
-_NODES = 32
-_REACH = 7.5
+#: Gauss-Legendre nodes for the real fit and for replicates, and the deviations that they span.
+FINE_NODES, ROUGH_NODES = 32, 11
+_REACH = {FINE_NODES: 7.5, ROUGH_NODES: 4.2}
 
 
 def _density(z: Floats) -> Floats:
@@ -29,9 +30,10 @@ class NormalUnits:
         variance: Floats,
         transform: BaseTransform,
         columns: Mapping[str, Floats],
+        nodes: int = FINE_NODES,
     ) -> None:
         self.centre, self.variance, self.sd = centre, variance, np.sqrt(variance)
-        self.transform, self.columns = transform, columns
+        self.transform, self.columns, self.nodes = transform, columns, nodes
         self._below: dict[Any, tuple[Floats, Floats]] = {}
 
     @lazy
@@ -80,15 +82,16 @@ class NormalUnits:
     def _integral(self, function: Callable[[Floats], Floats], stop: Any) -> Floats:
         """The mean of a function that is smooth up to ``stop`` deviations, and then constant."""
         low, high = ((end - self.centre) / self.sd for end in support(self.transform))
-        low = np.clip(low, -_REACH, _REACH)
-        high = np.clip(np.minimum(high, stop), low, _REACH)
+        reach = _REACH[self.nodes]
+        low = np.clip(low, -reach, reach)
+        high = np.clip(np.minimum(high, stop), low, reach)
 
         def at(z: Floats) -> Floats:
             return function(self.transform.inverse(self.centre + self.sd * z))
 
         middle, half = (low + high) / 2, (high - low) / 2
         inside = np.zeros(self.centre.shape)
-        for node, weight in zip(*gauss_rule(_NODES, normal=False), strict=True):
+        for node, weight in zip(*gauss_rule(self.nodes, normal=False), strict=True):
             z = middle + half * node
             inside += weight * _density(z) * at(z)
         return 2 * half * inside + ndtr(low) * at(low) + ndtr(-high) * at(high)

@@ -1,6 +1,6 @@
 """Diagnostics of a fitted nested error model."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,9 @@ from saemodels.base.diagnostics import Diagnostics, brown_test
 from saemodels.intake.compound import expand_labels
 from saemodels.tools.arrays import Floats
 from saemodels.unit.fit import UnitFit
+from saemodels.unit.kernels.mixed.twofold import Standardized
+from saemodels.unit.linear.mixed import MixedEngine
 from saemodels.unit.specification import UnitModel
-
-
-@dataclass(frozen=True)
-class Standardized:
-    """Residuals and effects over their own standard deviations, and the units' influence."""
-
-    resid: Floats
-    effects: Floats
-    leverage: Floats
-    cooks_distance: Floats
 
 
 def _root(variance: Floats) -> Floats:
@@ -32,6 +24,14 @@ def standardized(model: UnitModel, fit: UnitFit) -> Standardized:
     model._need_survey("Standardising residuals")
     if not model._engine.has_errors(fit):
         raise ValueError(f"{type(model).__name__} has no unit errors to standardise.")
+    if isinstance(engine := model._linear, MixedEngine):
+        scaled = fit.transform.forward(model.endog)[engine.survey.order]
+        found = engine.mixed.standardized(scaled, engine.components(fit))
+        rows = {
+            k: getattr(found, k)[engine.survey.places]
+            for k in ("resid", "leverage", "cooks_distance")
+        }
+        return replace(found, **rows)
     survey, regression, codes = model._linear.survey, model._linear.regression, model.area_codes
     n = survey.counts
     gamma = n * fit.sigma2_u / (n * fit.sigma2_u + fit.sigma2_e)
@@ -46,7 +46,16 @@ def standardized(model: UnitModel, fit: UnitFit) -> Standardized:
     variance = 1 / (n * (1 - gamma)) - ((means @ inverse) * means).sum(axis=1)
     effects = np.bincount(codes, marginal) / n / (np.sqrt(fit.sigma2_e) * _root(variance))
     cooks = resid**2 * through_params / (len(fit.params) * _root(1 - leverage) ** 2)
-    return Standardized(resid, effects, leverage, cooks)
+    return Standardized(resid, effects, np.empty(0), leverage, cooks)
+
+
+def fitted_values(model: UnitModel, fit: UnitFit) -> Floats:
+    """The survey's regression values with their effects."""
+    model._need_survey("Fitted values")
+    fitted = model.exog @ fit.params + fit.effects[model.area_codes]
+    if model.clusters is None or fit.components is None:
+        return fitted
+    return fitted + fit.components.cluster_effects[0, model.clusters.codes]
 
 
 def _brown(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> tuple[dict[str, float], float]:
@@ -75,7 +84,7 @@ def unit_diagnostics(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> Di
     parts = standardized(model, fit)
     observations = pd.DataFrame(
         {
-            "fitted": model.exog @ fit.params + fit.effects[model.area_codes],
+            "fitted": fitted_values(model, fit),
             "resid_standardized": parts.resid,
             "leverage": parts.leverage,
             "cooks_distance": parts.cooks_distance,
@@ -83,11 +92,11 @@ def unit_diagnostics(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> Di
         model.survey.index,
     )
     explained = np.var(model.exog @ fit.params, ddof=1)
-    total = explained + fit.sigma2_u + fit.sigma2_e
+    total = explained + fit.sigma2_u + fit.sigma2_v + fit.sigma2_e
     brown, correlation = _brown(model, fit, eblup)
     rsquared = {
         "marginal": explained / total,
-        "conditional": (explained + fit.sigma2_u) / total,
+        "conditional": (total - fit.sigma2_e) / total,
         "correlation": correlation,
     }
     return Diagnostics(

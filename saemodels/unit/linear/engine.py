@@ -9,20 +9,29 @@ import numpy as np
 from saemodels.tools.arrays import Floats
 from saemodels.tools.lazy import lazy
 from saemodels.tools.options import check_positive
-from saemodels.transforms import BaseTransform, Family, best_parameters, is_free
+from saemodels.transforms import (
+    BaseTransform,
+    Family,
+    OrderedQuantile,
+    OrderedQuantiles,
+    best_parameters,
+    is_free,
+)
 from saemodels.unit.engine import Abilities, Engine, OrderedSurvey
 from saemodels.unit.fit import UnitFit
-from saemodels.unit.kernels.effects import Effects
+from saemodels.unit.kernels.effects import Drawn, Effects
 from saemodels.unit.kernels.errors import LEVELS, NORMAL, ErrorMixture, standardised
-from saemodels.unit.kernels.linear_law import LinearLaw
+from saemodels.unit.kernels.linear_law import LinearLaw, Location
 from saemodels.unit.kernels.regression import Regression
 from saemodels.unit.linear.errors import ErrorLaw
+from saemodels.unit.linear.pivots import AreaPrecision
 
 _REPLICATE_LEVELS = 1024
+Variances = Callable[[Floats], tuple[float, float]]
 
 
 class LinearEngine(Engine):
-    """``least`` is the survey's smallest response."""
+    """``least`` is the survey's smallest response, and ``width`` the number of coefficients."""
 
     def __init__(
         self,
@@ -31,9 +40,12 @@ class LinearEngine(Engine):
         errors: ErrorLaw | None,
         weighted: bool,
         least: float,
+        width: int,
     ) -> None:
         super().__init__(survey)
-        self.transform, self.errors, self.weighted, self.least = transform, errors, weighted, least
+        self.transform, self.errors, self.weighted = transform, errors, weighted
+        self.least, self.width = least, width
+        self.arguments = survey, transform, errors, weighted, least, width
         if weighted or errors is not None:
             reason = "it is for normal errors, without survey weights"
             self.abilities = Abilities({"prasad-rao": reason})
@@ -41,7 +53,8 @@ class LinearEngine(Engine):
     @lazy
     def regression(self) -> Regression:
         units = self.survey.units
-        return Regression(units.exog, self.survey.counts, units.weight if self.weighted else None)
+        weights = units.weight if self.weighted else None
+        return Regression(units.exog[:, : self.width], self.survey.counts, weights)
 
     def has_errors(self, fit: UnitFit) -> bool:
         return True
@@ -51,92 +64,121 @@ class LinearEngine(Engine):
         least = self.regression.least_ratio * fit.sigma2_e
         return dataclasses.replace(fit, sigma2_u=least) if fit.sigma2_u < least else fit
 
-    def _scaled(self, values: Floats) -> tuple[Floats, BaseTransform]:
-        """Surveys on the model's scale, and the transform with a parameter for each."""
-        transform: Any = self.transform
+    def precision(self, fit: UnitFit) -> AreaPrecision:
+        regression, ratio = self.regression, self.judged(fit).sigma2_u / fit.sigma2_e
+        noise = 1 / regression.gamma(np.ones(1))[0] - 1
+        variance = regression.likelihood.ratio_variance(ratio)
+        return AreaPrecision(regression, noise, regression.least_ratio, variance)
+
+    def _likelihood(self, real: UnitFit | None) -> Callable[[Floats], Floats]:
+        return self.regression.restricted_maximum
+
+    def _scaled(self, values: Floats, real: UnitFit | None) -> tuple[Floats, BaseTransform]:
+        """Surveys on the model's scale, and the real one's transform or each replicate's."""
+        transform = self.transform
         # A simulated value can lie on the edge of the domain.
         if isinstance(transform, Family) or np.isfinite(transform.bounds).all():
             values = np.where(transform.outside(values), self.least, values)
-        if not is_free(transform):
+        if isinstance(transform, OrderedQuantile) and is_free(transform):
+            weights = self.survey.units.weight if self.weighted else None
+            if real is not None:
+                return transform.estimated_rows(values, weights)
+            transform = transform.estimated(values[0], weights)
+        if not (isinstance(transform, Family) and is_free(transform)):
             return transform.forward(values), transform
-        regression = self.regression
-        parameter = best_parameters(
-            transform, values, regression.restricted_maximum, regression.has_level
+        found = best_parameters(
+            transform, values, self._likelihood(real), self.regression.has_level
         )
-        return transform.at(parameter[:, None]).forward(values), transform.at(parameter)
+        own = float(found[0]) if real is None else found
+        return transform.at(found[:, None]).forward(values), transform.at(own)
 
     def variances(self, scaled: Floats, method: str) -> tuple[Floats, Floats]:
         return self.regression.variances(self.regression.responses(scaled), method == "reml")
 
-    def _fitted(
-        self, scaled: Floats, variances: tuple[Floats, Floats] | str
-    ) -> tuple[Floats, Effects, Floats]:
-        """The coefficients, the effects and sigma2_e, by a method or at given variances."""
+    def _fitted(self, scaled: Floats, variances: tuple[Floats, Floats] | str) -> Location:
+        """By a method, or at given variances."""
         regression, responses = self.regression, self.regression.responses(scaled)
         if isinstance(variances, str):
             variances = regression.variances(responses, variances == "reml")
         sigma2_u, sigma2_e = variances
         params, effects = regression.coefficients(scaled, responses, sigma2_u / sigma2_e)
         effect_var = sigma2_u[:, None] * (1 - regression.gamma(sigma2_u / sigma2_e))
-        return params, Effects.given_survey(effects, effect_var, sigma2_u), sigma2_e
+        return Location(params, Effects.given_survey(effects, effect_var, sigma2_u), sigma2_e)
 
-    def _residuals(self, scaled: Floats, params: Floats, effects: Effects) -> Floats:
+    def _refitted(self, scaled: Floats, real: UnitFit, method: str) -> Location:
+        return self._fitted(scaled, method)
+
+    def residuals(self, scaled: Floats, at: Location) -> Floats:
+        """The unit residuals of each survey, with variance 1."""
         units = self.survey.units
-        return standardised(scaled - params @ units.exog.T - effects.of_areas(units.area)[0])
+        runs, run = units.runs()
+        effect, unknown = (values.T for values in at.effects.moments(runs))
+        # A residual has lost what its own unit gave to the predicted effects.
+        residuals = scaled - at.params @ units.exog.T
+        residuals -= effect[:, run]
+        variance = at.unit_variances(units).T
+        unknown = unknown if at.variances is None else unknown[:, run]
+        sd = np.sqrt(np.maximum(variance - unknown, 0.1 * variance))
+        residuals /= sd[:, run] if at.variances is None else sd
+        return standardised(residuals)
 
-    def estimate(
-        self, values: Floats, variances: Callable[[Floats], tuple[float, float]]
-    ) -> UnitFit:
-        """One survey's fit, with the variances that a function finds on the model's scale."""
-        scaled, transform = self._scaled(values[None])
-        if isinstance(transform, Family) and is_free(self.transform):
-            transform = transform.at(float(transform.parameter[0]))
+    def _fit(self, scaled: Floats, method: str, variances: Variances) -> UnitFit:
         sigma2_u, sigma2_e = map(float, variances(scaled[0]))
         check_positive("The sigma2_u of estimate_variance", sigma2_u, or_zero=True)
         check_positive("The sigma2_e of estimate_variance", sigma2_e)
-        params, effects, _ = self._fitted(scaled, (np.array([sigma2_u]), np.array([sigma2_e])))
-        regression, errors = self.regression, None
-        llf, llf_restricted = regression.log_likelihoods(scaled[0], params[0], sigma2_u, sigma2_e)
-        if self.errors is not None:
-            errors = self.errors._mixtures(self._residuals(scaled, params, effects), len(LEVELS))
+        at = self._fitted(scaled, (np.array([sigma2_u]), np.array([sigma2_e])))
+        regression, params = self.regression, at.params[0]
+        llf, llf_restricted = regression.log_likelihoods(scaled[0], params, sigma2_u, sigma2_e)
         return UnitFit(
-            params=params[0],
+            params=params,
             cov_params=regression.covariance(sigma2_u, sigma2_e),
             sigma2_u=sigma2_u,
             sigma2_e=sigma2_e,
-            effects=effects.mean[0, :-1],
-            effect_var=effects.variance[0, :-1],
+            effects=at.effects.mean[0, :-1],
+            effect_var=at.effects.variance[0, :-1],
             llf=llf,
             llf_restricted=llf_restricted,
-            transform=transform,
-            errors=errors,
         )
 
-    def refit(self, values: Floats, fit: UnitFit, method: str) -> LinearLaw:
-        (scaled, transform), real = self._scaled(values), fit.errors or NORMAL
-        (params, effects, sigma2_e), errors = self._fitted(scaled, method), real
-        if self.errors is not None and self.errors.estimated:
-            residuals = self._residuals(scaled, params, effects)
-            errors = self.errors._mixtures(residuals, _REPLICATE_LEVELS)
-        return LinearLaw(params, effects, sigma2_e, errors.rough(), transform, real.table)
+    def estimate(self, values: Floats, method: str, variances: Variances) -> UnitFit:
+        """One survey's fit. One level's variances are found by a function on the model's scale."""
+        scaled, transform = self._scaled(values[None], None)
+        fit, errors = self._fit(scaled, method, variances), None
+        if self.errors is not None:
+            errors = self.errors._mixtures(
+                self.residuals(scaled, self.location([fit])), len(LEVELS)
+            )
+        return dataclasses.replace(fit, transform=transform, errors=errors)
 
-    def law(self, fits: list[UnitFit]) -> LinearLaw:
+    def refit(self, values: Floats, fit: UnitFit, method: str) -> LinearLaw:
+        (scaled, transform), real = self._scaled(values, fit), fit.errors or NORMAL
+        at, errors = self._refitted(scaled, fit, method), real
+        if self.errors is not None and self.errors.estimated:
+            errors = self.errors._mixtures(self.residuals(scaled, at), _REPLICATE_LEVELS)
+        return LinearLaw(at, errors, transform, real.table).rough()
+
+    def location(self, fits: list[UnitFit]) -> Location:
         names = ("params", "effects", "effect_var", "sigma2_u", "sigma2_e")
         params, *effects, sigma2_e = (np.array([getattr(f, k) for f in fits], float) for k in names)
-        transform, laws = fits[0].transform, [fit.errors or NORMAL for fit in fits]
+        return Location(params, Effects.given_survey(*effects), sigma2_e)
+
+    def law(self, fits: list[UnitFit]) -> LinearLaw:
+        transforms: list[Any] = [fit.transform for fit in fits]
+        transform, laws = transforms[0], [fit.errors or NORMAL for fit in fits]
         if isinstance(transform, Family) and len(fits) > 1:
-            transform = transform.at(np.array([vars(fit.transform)["parameter"] for fit in fits]))
+            transform = transform.at(np.array([one.parameter for one in transforms]))
+        elif isinstance(transform, OrderedQuantile) and len(fits) > 1:
+            transform = OrderedQuantiles.of(transforms)
         errors = ErrorMixture.join(laws, [1] * len(laws))
-        given = Effects.given_survey(*effects)
-        return LinearLaw(params, given, sigma2_e, errors, transform, laws[0].table)
+        return LinearLaw(self.location(fits), errors, transform, laws[0].table)
 
     def truth(self, fit: UnitFit, errors: Floats | None) -> LinearLaw:
         law = (fit.errors or NORMAL) if errors is None else ErrorMixture.of(errors[None])
-        return dataclasses.replace(self.law([fit]), errors=law.rough(), table=law.table)
+        return dataclasses.replace(self.law([fit]), errors=law, table=law.table).rough()
 
     def draw_effects(
         self, fit: UnitFit, shape: tuple[int, int], rng: np.random.Generator, pool: Floats | None
-    ) -> Floats:
+    ) -> Drawn:
         if pool is None:
-            return np.sqrt(fit.sigma2_u) * rng.standard_normal(shape)
-        return np.sqrt(fit.sigma2_u) * rng.choice(standardised(np.sort(pool)), shape)
+            return (np.sqrt(fit.sigma2_u) * rng.standard_normal(shape),)
+        return (np.sqrt(fit.sigma2_u) * rng.choice(standardised(np.sort(pool)), shape),)

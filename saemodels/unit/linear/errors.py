@@ -53,11 +53,24 @@ class ErrorLaw(Saveable):
         return type(self).__name__
 
 
+@saveable("unit.empirical-errors")
+class EmpiricalErrors(ErrorLaw):
+    """The residuals' own law."""
+
+    estimated = True
+
+    def _mixtures(self, residuals: Floats, points: int) -> ErrorMixture:
+        return ErrorMixture.of(residuals)
+
+    def __repr__(self) -> str:
+        return "empirical"
+
+
 def read_errors(option: str | ErrorLaw) -> ErrorLaw | None:
     """The law that an option gives. The normal one needs no object."""
     if isinstance(option, type) and issubclass(option, ErrorLaw):
         raise TypeError(f"errors takes an object, not a class: write {option.__name__}().")
     if isinstance(option, ErrorLaw):
         return option
-    choose("errors", option, ["normal"])
-    return None
+    normal = choose("errors", option, ("normal", "empirical")) == "normal"
+    return None if normal else EmpiricalErrors()

@@ -1,5 +1,7 @@
 """The scale on which a unit-level prediction's error is studentised."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from saemodels.indicators import Indicators
@@ -16,6 +18,20 @@ from saemodels.unit.kernels.regression import Regression
 _REPLICATE_FLOOR = 0.25
 
 
+@dataclass(frozen=True)
+class AreaPrecision:
+    """What the survey tells of the area effects, in units of sigma2_e.
+
+    ``noise`` is the variance of each area's mean residual around its effect. The estimate of
+    sigma2_u has this ``variance``, and the standard error ``least`` if the true one is 0.
+    """
+
+    regression: Regression
+    noise: Floats
+    least: float
+    variance: float
+
+
 class PivotScale:
     """Rates on the arcsine scale and amounts on the model's, over the error of the domain's mean.
 
@@ -25,14 +41,14 @@ class PivotScale:
     def __init__(
         self,
         means: Means,
-        regression: Regression,
+        precision: AreaPrecision,
         fit: UnitFit,
         indicators: Indicators,
         conditional: bool,
     ) -> None:
-        self.means, self.regression, self.conditional = means, regression, conditional
+        self.means, self.precision, self.conditional = means, precision, conditional
         gamma = self._gamma(np.array([fit.sigma2_u / fit.sigma2_e]))[0]
-        self.g2 = means.g2(regression, gamma, fit.cov_params) / fit.sigma2_e
+        self.g2 = means.g2(precision.regression, gamma, fit.cov_params) / fit.sigma2_e
         rates = (indicators.each("bounds") == (0, 1)).all(axis=1)
         self.links: list[tuple[BaseTransform, Bools]] = [
             (Arcsine(), rates),
@@ -40,7 +56,7 @@ class PivotScale:
         ]
 
     def _gamma(self, ratio: Floats) -> Floats:
-        return self.regression.gamma(ratio) * self.conditional
+        return ratio[:, None] / (ratio[:, None] + self.precision.noise) * self.conditional
 
     def degrees_of_freedom(self, fit: UnitFit) -> float:
         """Satterthwaite's, for the domain whose MSPE the variances' estimates leave least sure."""
@@ -48,8 +64,8 @@ class PivotScale:
         ratios = ratio * np.array([1, 1 + 1e-6])
         leading = self.means.leading(ratios, self._gamma(ratios)) + self.g2
         slope = (leading[1] - leading[0]) / np.where(leading[0] > 0, 1e-6 * ratio * leading[0], 1)
-        variance = self.regression.likelihood.ratio_variance(ratio)
-        return 2 / max(variance * slope.max() ** 2, 2 / self.regression.likelihood.nobs)
+        nobs = self.precision.regression.likelihood.nobs
+        return 2 / max(self.precision.variance * slope.max() ** 2, 2 / nobs)
 
     def forward(self, values: Floats) -> Floats:
         linked = values.copy()
@@ -65,8 +81,8 @@ class PivotScale:
         return values
 
     def working(self, estimate: Floats, truth: Floats | None, law: LinearLaw) -> WorkingScale:
-        least = self.regression.least_ratio * (1 if truth is None else _REPLICATE_FLOOR)
-        ratio = np.maximum(law.effects.variance[:, -1] / law.sigma2_e, least)
+        least = self.precision.least * (1 if truth is None else _REPLICATE_FLOOR)
+        ratio = np.maximum(law.at.effects.variance[:, -1] / law.at.sigma2_e, least)
         leading = self.means.leading(ratio, self._gamma(ratio)) + self.g2
         # A domain that was sampled in full has no error to scale.
         spread = np.sqrt(np.where(leading > 0, leading, 1))[..., None]

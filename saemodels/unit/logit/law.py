@@ -12,7 +12,7 @@ from saemodels.tools.lazy import lazy
 from saemodels.unit.engine import Abilities, Engine, OrderedSurvey
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.cells import Cells
-from saemodels.unit.kernels.effects import Effects
+from saemodels.unit.kernels.effects import Drawn, Effects
 from saemodels.unit.kernels.law import Law
 from saemodels.unit.logit import glmm
 from saemodels.unit.logit.quadrature import BinomialCells, odds
@@ -22,6 +22,7 @@ _CELL_WIDTH = 0.3
 BINARY = Abilities(
     {
         "population_means": "a rate depends on each unit's covariates",
+        "sums": "a rate depends on each unit's covariates",
         "prasad-rao": "it is for the linear model",
         "residual": "it has no unit errors to simulate",
         "ell": "its predict_area rests on each area's own sample",
@@ -88,8 +89,8 @@ class LogitLaw(Law):
     def __len__(self) -> int:
         return len(self.effects.mean)
 
-    def given(self, effects: Floats) -> "LogitLaw":
-        return LogitLaw(self.params, Effects.known(effects), self.size)
+    def given(self, drawn: Drawn) -> "LogitLaw":
+        return LogitLaw(self.params, self.effects.known(drawn), self.size)
 
     def positions(self, cells: Cells, origin: Floats) -> list[Floats]:
         own = self.params[0, : cells.exog.shape[1]]
@@ -161,5 +162,5 @@ class LogitEngine(Engine):
 
     def draw_effects(
         self, fit: UnitFit, shape: tuple[int, int], rng: np.random.Generator, pool: Floats | None
-    ) -> Floats:
-        return np.array([glmm.draw_effects(fit, shape[1], rng) for _ in range(shape[0])])
+    ) -> Drawn:
+        return (np.array([glmm.draw_effects(fit, shape[1], rng) for _ in range(shape[0])]),)

@@ -12,6 +12,7 @@ from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.engine import OrderedSurvey
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.effects import Drawn
 from saemodels.unit.kernels.law import Law
 from saemodels.unit.logit import glmm
 from saemodels.unit.logit.law import LogitEngine, LogitLaw
@@ -58,8 +59,10 @@ class PatternLaw(Law):
     def breadth(self) -> int:
         return 2 ** len(self.parts)
 
-    def given(self, effects: Floats) -> "PatternLaw":
-        return PatternLaw(tuple(part.given(effects[..., k]) for k, part in enumerate(self.parts)))
+    def given(self, drawn: Drawn) -> "PatternLaw":
+        return PatternLaw(
+            tuple(part.given(tuple(x[..., k] for x in drawn)) for k, part in enumerate(self.parts))
+        )
 
     def positions(self, cells: Cells, origin: Floats) -> list[Floats]:
         return [
@@ -126,6 +129,7 @@ class PatternEngine(LogitEngine):
 
     def draw_effects(
         self, fit: UnitFit, shape: tuple[int, int], rng: np.random.Generator, pool: Floats | None
-    ) -> Floats:
+    ) -> Drawn:
         draw = super().draw_effects
-        return np.stack([draw(part, shape, rng, None) for part in fit.extra["parts"]], axis=-1)
+        parts = [draw(part, shape, rng, None) for part in fit.extra["parts"]]
+        return tuple(np.stack(level, axis=-1) for level in zip(*parts, strict=True))

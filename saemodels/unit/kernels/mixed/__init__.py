@@ -1,0 +1,1 @@
+"""The regression with cluster effects or unequal unit variances."""
