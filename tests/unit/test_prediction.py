@@ -188,11 +188,11 @@ def test_groups_by_column_by_series_and_with_steps_agree():
 def test_a_function_of_the_users_and_another_census():
     res, census = fit(), tables()[1]
     both = {"own": lambda y, w: np.median(y), "median": "median"}
-    found = frame(res, indicators=both)
+    found = frame(res, indicators=both, reps=400, draws=20)
     own, ours = (found.xs(name, level=1) for name in both)
     assert_allclose(own.estimate, ours.estimate)
     # In the bootstrap, ours is predicted without simulation, so only the noise differs.
-    assert own.mspe.sum() / ours.mspe.sum() == pytest.approx(1, abs=0.1)
+    assert own.mspe.sum() / ours.mspe.sum() == pytest.approx(1, abs=0.05)
     assert_frame_equal(res.predict(census[census.area > 10]), res.predict().loc[11:])
 
 

@@ -12,7 +12,7 @@ from saemodels.tools.arrays import Floats
 from saemodels.unit.kernels.likelihood import LARGEST_RATIO
 from saemodels.unit.kernels.mixed.groups import apply, dot
 from saemodels.unit.kernels.mixed.search import DevianceStep
-from saemodels.unit.kernels.mixed.sums import AreaSums, ClusterSums, Nesting, solve
+from saemodels.unit.kernels.mixed.sums import AreaSums, ClusterNesting, ClusterSums, solve
 
 # Keeps a curvature invertible where the design cannot tell the variances apart.
 RIDGE = 1e-10
@@ -29,7 +29,7 @@ def _outer(vectors: Floats) -> Floats:
 class Precisions:
     """At given ratios, the precisions of the clusters' and the areas' means, times sigma2_e."""
 
-    def __init__(self, nesting: Nesting, sizes: Floats, ratios: Floats) -> None:
+    def __init__(self, nesting: ClusterNesting, sizes: Floats, ratios: Floats) -> None:
         self.nesting = nesting
         self.inflation = (1 + sizes.T * ratios[:, 1]).T
         self.clusters = sizes / self.inflation
@@ -59,7 +59,9 @@ class Precisions:
 class Deviance:
     """Generalised least squares at given ratios, (replicates, 2)."""
 
-    def __init__(self, nesting: Nesting, sums: ClusterSums, ratios: Floats, reml: bool) -> None:
+    def __init__(
+        self, nesting: ClusterNesting, sums: ClusterSums, ratios: Floats, reml: bool
+    ) -> None:
         self.nesting, self.sums, self.reml, self.df = nesting, sums, reml, nesting.df(reml)
         self.precisions = at = Precisions(nesting, sums.sizes, ratios)
         self.solution = solve(nesting, sums, at.clusters, at.totals, at.kept)
@@ -128,7 +130,7 @@ class Deviance:
 
 
 def heights(
-    nesting: Nesting, sums: ClusterSums, of_areas: Floats, of_clusters: Floats, reml: bool
+    nesting: ClusterNesting, sums: ClusterSums, of_areas: Floats, of_clusters: Floats, reml: bool
 ) -> Floats:
     """The deviance less a constant, (rows, a), at all ``of_areas`` and each row's cluster ratio."""
     at = Precisions(nesting, sums.sizes, np.column_stack([0 * of_clusters, of_clusters]))

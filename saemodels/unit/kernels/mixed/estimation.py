@@ -8,7 +8,12 @@ from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.kernels.mixed.deviance import Deviance, heights
 from saemodels.unit.kernels.mixed.groups import pick
 from saemodels.unit.kernels.mixed.search import DevianceStep, Minimum, descend, lowest, valleys
-from saemodels.unit.kernels.mixed.sums import ClusterSums, NestedResponses, Nesting, RowWeighting
+from saemodels.unit.kernels.mixed.sums import (
+    ClusterNesting,
+    ClusterSums,
+    NestedResponses,
+    RowWeighting,
+)
 from saemodels.unit.kernels.mixed.variances import LogLinear
 
 # Gains at which a search stops: 1e-7 of a standard error from the maximum, or 0.01 of one.
@@ -19,7 +24,7 @@ _GRID_VALUES = 2**18
 class VarianceSearch:
     """Searches over (replicates, 2 + slopes): the ratios, and the slopes on their basis."""
 
-    def __init__(self, nesting: Nesting, variance_exog: Floats | None) -> None:
+    def __init__(self, nesting: ClusterNesting, variance_exog: Floats | None) -> None:
         self.nesting, self.equal = nesting, RowWeighting(nesting, None)
         varies = variance_exog is not None and variance_exog.shape[1] > 0
         self.log_linear = LogLinear(nesting, np.asarray(variance_exog)) if varies else None

@@ -62,7 +62,7 @@ class NestedSolution:
     left: Floats
 
 
-class Nesting:
+class ClusterNesting:
     """A design of units in clusters in areas. With one level, each area is its only cluster."""
 
     def __init__(self, exog: Floats, area_counts: Ints, cluster_counts: Ints | None) -> None:
@@ -96,7 +96,7 @@ class Nesting:
 class RowWeighting:
     """A design under weights (1 or replicates, units), or equal ones. They move its means."""
 
-    def __init__(self, nesting: Nesting, weights: Floats | None) -> None:
+    def __init__(self, nesting: ClusterNesting, weights: Floats | None) -> None:
         self.nesting, self.weights = nesting, weights
         self.x: GroupTable | GroupTables = nesting.between
         self.sizes, within = nesting.sizes, nesting.within
@@ -146,7 +146,7 @@ class AreaSums:
     """The same one level up, for weights on the clusters' means that sum to ``totals`` by area."""
 
     def __init__(
-        self, nesting: Nesting, sums: ClusterSums, weights: Floats, totals: Floats
+        self, nesting: ClusterNesting, sums: ClusterSums, weights: Floats, totals: Floats
     ) -> None:
         x_totals = sums.x.totals(weights)
         self.moved = x_totals / np.ascontiguousarray(totals)[:, None]
@@ -166,7 +166,7 @@ class AreaSums:
 
 
 def solve(
-    nesting: Nesting, sums: ClusterSums, weights: Floats, totals: Floats, kept: Floats
+    nesting: ClusterNesting, sums: ClusterSums, weights: Floats, totals: Floats, kept: Floats
 ) -> NestedSolution:
     """Least squares with these weights on the clusters' means, which sum to ``totals`` by area.
 

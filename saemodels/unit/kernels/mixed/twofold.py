@@ -16,9 +16,9 @@ from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.unit.kernels.mixed.deviance import RIDGE, Deviance, Precisions
 from saemodels.unit.kernels.mixed.estimation import VarianceSearch
 from saemodels.unit.kernels.mixed.sums import (
+    ClusterNesting,
     NestedResponses,
     NestedSolution,
-    Nesting,
     RowWeighting,
     solve,
 )
@@ -101,7 +101,7 @@ class MixedRegression:
         variance_exog: Floats | None = None,
         area_variances: bool = False,
     ) -> None:
-        self.nesting = nesting = Nesting(exog, area_counts, cluster_counts)
+        self.nesting = nesting = ClusterNesting(exog, area_counts, cluster_counts)
         self.area_variances = area_variances
         self._estimator = VarianceSearch(nesting, variance_exog)
         self._to_params = np.linalg.inv(nesting.triangle)

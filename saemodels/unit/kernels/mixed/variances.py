@@ -6,7 +6,7 @@ from saemodels.tools.arrays import Floats
 from saemodels.unit.kernels.mixed.deviance import RIDGE, Deviance
 from saemodels.unit.kernels.mixed.groups import GroupTable, apply, dot
 from saemodels.unit.kernels.mixed.search import DevianceStep
-from saemodels.unit.kernels.mixed.sums import NestedResponses, Nesting, RowWeighting
+from saemodels.unit.kernels.mixed.sums import ClusterNesting, NestedResponses, RowWeighting
 
 # In the log of a unit's variance: the longest step, and the furthest it may lie from the mean.
 _LONGEST_STEP = 3.0
@@ -45,7 +45,7 @@ def variance_of_coefficients(fit: Deviance, weighting: RowWeighting) -> Floats:
 class LogLinear:
     """Log variances that are linear in covariates, on a centred basis with unit mean squares."""
 
-    def __init__(self, nesting: Nesting, exog: Floats) -> None:
+    def __init__(self, nesting: ClusterNesting, exog: Floats) -> None:
         self.nesting, self.centre = nesting, exog.mean(axis=0)
         basis, triangle = np.linalg.qr(exog - self.centre)
         if (np.abs(triangle.diagonal()) <= 1e-12 * np.linalg.norm(exog, axis=0)).any():
@@ -102,7 +102,7 @@ class LogLinear:
         )
 
 
-def _moment_factors(nesting: Nesting, precisions: Floats | None) -> tuple[Floats, Floats]:
+def _moment_factors(nesting: ClusterNesting, precisions: Floats | None) -> tuple[Floats, Floats]:
     """For the projection M that takes out cluster means: by area, sums of M_jj^2 and of M_jk^4."""
     if precisions is None:
         n = nesting.sizes
@@ -117,7 +117,7 @@ def _moment_factors(nesting: Nesting, precisions: Floats | None) -> tuple[Floats
 
 
 def area_scales(
-    nesting: Nesting, responses: NestedResponses, fit: Deviance, precisions: Floats | None
+    nesting: ClusterNesting, responses: NestedResponses, fit: Deviance, precisions: Floats | None
 ) -> tuple[Floats, Floats]:
     """Each area's factor on the unit variance, and the degrees of freedom of their prior.
 
