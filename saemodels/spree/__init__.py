@@ -1,5 +1,6 @@
 """Structure preserving estimation, and its building blocks."""
 
+from saemodels.spree.hybrid import HybridMargins
 from saemodels.spree.margins import Margins
 from saemodels.spree.model import SPREEModel
 from saemodels.spree.results import SPREEResults
@@ -7,6 +8,7 @@ from saemodels.spree.table_functions import Decomposition, Raking, allocate, dec
 
 __all__ = [
     "Decomposition",
+    "HybridMargins",
     "Margins",
     "Raking",
     "SPREEModel",

@@ -47,6 +47,7 @@ def _wald(model: SPREECore, null: str, alternative: str, method: str) -> tuple[f
 
 def compare_structures(model: SPREECore, method: str) -> pd.DataFrame:
     """Wald and likelihood ratio tests for each nested pair that the data can fit."""
+    model.sample.require("Comparing structures")
     estimators, width = model._estimators, len(model.categories)
     if reason := estimators.why_not("gspree"):
         raise ValueError(reason)

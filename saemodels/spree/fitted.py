@@ -1,11 +1,14 @@
 """What a SPREE fit found, which its diagnostics and its bootstrap build on."""
 
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from saemodels.base.model import replaced
 from saemodels.base.results import Results
 from saemodels.intake.compound import expand_labels
 from saemodels.spree import checks
@@ -13,11 +16,16 @@ from saemodels.spree.fitting import SPREECore
 from saemodels.spree.kernels.departures import Residuals
 from saemodels.tools.arrays import Floats
 
+# In a smaller sample, an area's proportions tell one unit's category to all, or to the other unit.
+_FEWEST_SAVED = 3
+
 
 class SPREEFit(Results):
     """The estimates, residuals and likelihood of `SPREEResults`."""
 
     model: SPREECore
+    #: What was computed from the survey table, where a saved file lacks that table.
+    kept: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -30,6 +38,32 @@ class SPREEFit(Results):
     ) -> None:
         self.model, self.method, self.converged = model, method, converged
         self.beta_matrix, self.sigma2_u, self.shares = beta_matrix, sigma2_u, shares
+
+    def _saved_state(self, remove_data: bool) -> dict[str, Any]:
+        state, model = super()._saved_state(remove_data), self.model
+        if not (remove_data and (model.sample_sizes < _FEWEST_SAVED).any()) or self.kept:
+            return state
+        # All rows go, since the fit's equations would give one row back from the others.
+        sample = replace(model.sample, shares=np.full(model.endog.shape, np.nan))
+        names = ["fitted", "llf", "deviance"] + ["pearson"] * bool(self.df_resid)
+        names += ["plausible"] * model._estimators.sees_departures
+        kept = {name: self._figure(name) for name in names}
+        return state | {"model": replaced(model, sample=sample), "kept": kept}
+
+    def _figure(self, name: str) -> Any:
+        """One of the figures that outlive the survey table."""
+        return self.kept[name] if self.kept else getattr(self, f"_find_{name}")()
+
+    def _find_plausible(self) -> tuple[float, Floats, Floats]:
+        """The REML variance of the departures, and other values with their chances."""
+        reml = float(self._linearised.variance()[0])
+        return reml, *self._linearised.plausible(reml)
+
+    def _find_pearson(self) -> float:
+        return self._linearised.pearson()
+
+    def _find_deviance(self) -> float:
+        return checks.deviance(self.model, self._fitted) if self.nobs else np.nan
 
     @property
     def beta(self) -> float | pd.DataFrame:
@@ -71,6 +105,9 @@ class SPREEFit(Results):
 
     @cached_property
     def _fitted(self) -> Floats:
+        return self._figure("fitted")
+
+    def _find_fitted(self) -> Floats:
         model = self.model
         if not self.nobs:
             return model.endog
@@ -79,7 +116,9 @@ class SPREEFit(Results):
 
     @cached_property
     def _linearised(self) -> Residuals:
-        return self.model._estimators.residuals(self.model.endog[None], self.beta_matrix[None])
+        # Without the table only the information is asked for, which the fit alone settles.
+        endog = self._fitted if self.kept else self.model.endog
+        return self.model._estimators.residuals(endog[None], self.beta_matrix[None])
 
     def _sampled(self, table: Floats) -> pd.DataFrame:
         model = self.model
@@ -95,6 +134,7 @@ class SPREEFit(Results):
     @property
     def resid(self) -> pd.DataFrame:
         """The survey's proportions less `fittedvalues`."""
+        self.model.sample.require("A residual")
         return self._sampled(self.model.endog - self._fitted)
 
     @property
@@ -105,6 +145,9 @@ class SPREEFit(Results):
     @property
     def llf(self) -> float:
         """The Poisson log-likelihood of the sample counts, with an effect for each area."""
+        return self._figure("llf")
+
+    def _find_llf(self) -> float:
         sizes = self.model.sample_sizes[:, None]
         counts, means = sizes * self.model.endog, sizes * self._fitted
         terms = special.xlogy(counts, means) - means - special.gammaln(counts + 1)
@@ -118,11 +161,12 @@ class SPREEFit(Results):
     @property
     def deviance(self) -> float:
         """The deviance of that likelihood, which takes no account of the design."""
-        return checks.deviance(self.model, self._fitted) if self.nobs else np.nan
+        return self._figure("deviance")
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """The departures that the mixed estimator adds to the log proportions; 0 if unsampled."""
+        self.model.sample.require("random_effects")
         model, variance = self.model, np.array([self.sigma2_u])
         effects = model._estimators.effects(self.beta_matrix[None], variance, model.endog[None])
         return expand_labels(model._labelled(effects[0]))
@@ -140,6 +184,7 @@ class SPREEFit(Results):
     def _residuals(self) -> tuple[Floats, Floats, Floats]:
         if not self.nobs:
             raise ValueError("There are no residuals without a survey table.")
+        self.model.sample.require("A residual")
         model, fitted, linear = self.model, self._fitted, self._linearised
         variance = np.nan_to_num(self.sigma2_u)
         # To first order, departures add the variance times the diagonal of (diag(p) - pp')^2.
@@ -160,6 +205,6 @@ class SPREEFit(Results):
             raise ValueError(
                 "Goodness of fit needs a survey table with more areas than coefficients."
             )
-        statistic, df = self._linearised.pearson(), self.df_resid
+        statistic, df = self._figure("pearson"), self.df_resid
         values = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
         return pd.Series(values | {"dispersion": statistic / df})

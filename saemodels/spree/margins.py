@@ -1,15 +1,25 @@
 """The current totals: reading them, raking to them, and simulating their errors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from saemodels.prediction.predictor import Grouping
+from saemodels.spree.inputs.margin_replicates import (
+    JoinedTotals,
+    Replicated,
+    check_replicates,
+    join_each,
+    mixed,
+    read_scale,
+    split_replicates,
+)
 from saemodels.spree.inputs.survey_table import SurveyTable
 from saemodels.spree.inputs.tables import (
     ByLabel,
@@ -33,14 +43,14 @@ _GROWTH_SPREAD = 200
 class Margins:
     """Row or column margins for `SPREEModel`, with how they err.
 
-    Give at most one of ``error``, ``effective_n`` and ``variance``. They change the MSPE, and
-    never the estimates.
+    Give at most one of ``error``, ``effective_n``, ``variance`` and ``replicates``. They change
+    the MSPE, and never the estimates.
 
     Parameters
     ----------
     totals : Series or DataFrame, optional
         Totals by area or by category, or with ``by`` a DataFrame of region by category.
-        The default is the model's own.
+        The default is the mean of the ``replicates``, or else the model's own.
     by : Series, str or a list of either, optional
         For column margins by region: each area's region, or the parts of its label that name it.
     error : {"survey", "population", "none"}, optional
@@ -52,7 +62,16 @@ class Margins:
         The effective size of another survey that the margins come from, in all or by region.
     variance : float, Series or DataFrame, optional
         The variances of totals from an independent source, in their shape.
+    replicates : DataFrame or list, optional
+        Other estimates of the totals from an independent source, such as its bootstrap or
+        posterior draws: a frame with a column for each, or a list of them in the totals' shape.
+        Unlike ``variance``, they tell how the totals err together.
+    scale : float or array, optional
+        The covariance is the sum over R replicates of ``scale`` times the products of their
+        differences from the totals. The default is 1 / R; a jackknife has (R - 1) / R.
     """
+
+    replicates: list[ByLabel] | None = None
 
     def __init__(
         self,
@@ -62,21 +81,38 @@ class Margins:
         error: str | None = None,
         effective_n: ByLabel | None = None,
         variance: ByLabel | None = None,
+        replicates: Replicated | None = None,
+        scale: ArrayLike | None = None,
     ) -> None:
-        if sum(option is not None for option in (error, effective_n, variance)) > 1:
-            raise ValueError("Give at most one of error, effective_n and variance.")
+        if sum(option is not None for option in (error, effective_n, variance, replicates)) > 1:
+            raise ValueError("Give at most one of error, effective_n, variance and replicates.")
         if error is not None:
             error = choose("error", error, ("survey", "population", "none"))
         self.totals, self.by, self.error = totals, by, error
         self.effective_n, self.variance = effective_n, variance
         if effective_n is not None or variance is not None:
             self.error = "sample" if variance is None else "variance"
+        if replicates is not None:
+            self.error, self.replicates = "replicates", split_replicates(replicates)
+            self.scale = read_scale(scale, len(self.replicates))
+        elif scale is not None:
+            raise ValueError("scale belongs to replicates. Pass them too, or leave it out.")
+
+    def _joined(self, join: Callable[[ByLabel, str], Floats], name: str) -> JoinedTotals | None:
+        """The totals and their replicates, each put in order by ``join``."""
+        totals = None if self.totals is None else join(self.totals, name)
+        if self.replicates is None:
+            return None if totals is None else JoinedTotals(totals)
+        drawn = join_each(self.replicates, lambda part: join(part, f"a replicate of {name}"))
+        totals = drawn.mean(axis=0) if totals is None else totals
+        check_replicates(drawn, totals)
+        return JoinedTotals(totals, drawn, self.scale)
 
 
 @saveable(
     "SPREEAllocation",
     figures="rows columns codes regions row_error row_spread col_error col_spread weights "
-    "counted known known_shares",
+    "counted known known_shares row_errors share_errors total_errors",
 )
 @dataclass(frozen=True)
 class Allocation:
@@ -86,6 +122,9 @@ class Allocation:
     ``weights`` turns the sampled areas' proportions into the regions'. ``counted`` says that the
     margins can be numbers of units, and so are subject to chance. ``known`` are the positions of
     the enumerated areas, which keep ``known_shares`` while the others are raked.
+
+    The ``errors`` come from replicates, which are their first axis: in the rows, in the regions'
+    category shares, and relative ones in the regions' totals, where the columns set those.
     """
 
     rows: Floats
@@ -100,6 +139,9 @@ class Allocation:
     counted: bool
     known: Ints | None = None
     known_shares: Floats | None = None
+    row_errors: Floats | None = None
+    share_errors: Floats | None = None
+    total_errors: Floats | None = None
 
     @cached_property
     def _members(self) -> list[Any]:
@@ -188,9 +230,17 @@ class Allocation:
         half_a_unit = 0.5 * totals / np.maximum(self.col_spread[:, None], self.columns.shape[1])
         return totals * to_shares(np.where(self.columns > 0, self.columns, half_a_unit))
 
-    def draw_rows(self, reps: int, stream: TableStream, exact: bool) -> Floats:
-        """The row margins that would be reported, which are exact in the known areas."""
+    def draw_rows(
+        self, reps: int, stream: TableStream, of_columns: np.random.Generator, exact: bool
+    ) -> Floats:
+        """The row margins that would be reported, which are exact in the known areas.
+
+        ``of_columns`` repeats the stream of `draw_columns`, so that totals and shares err together.
+        """
         rows = self._drawn_rows(reps, stream, exact)
+        if self.total_errors is not None and not exact:
+            growth = np.maximum(1 + mixed(self.total_errors, reps, of_columns), 0)
+            rows = rows * growth[:, self.codes]
         if self.known is None:
             return rows
         return np.where(np.isin(np.arange(len(self.rows)), self.known), self.rows, rows)
@@ -200,6 +250,8 @@ class Allocation:
         across = TableStream(stream.rng, np.zeros(1, dtype=np.intp), stream.rows)
         if exact or self.row_error == "none":
             return rows
+        if self.row_errors is not None:
+            return np.maximum(rows + mixed(self.row_errors, reps, stream.rng), 0)
         if self.row_error != "variance":
             return self.rows.sum() * across.shares(self.row_spread, to_shares(rows[:, None]))[:, 0]
         log_variance = np.log1p(ratio(self.row_spread, self.rows) ** 2)
@@ -212,6 +264,9 @@ class Allocation:
         shares = to_shares(self._sums(truth * self.rows[:, None]))
         if exact or self.col_error == "none":
             return shares
+        if self.share_errors is not None:
+            errors = mixed(self.share_errors, len(truth), stream.rng)
+            return to_shares(np.maximum(shares + errors, 0))
         if self.col_error == "table":
             return to_shares(np.maximum(self.from_survey(survey), 0))
         if self.col_error == "survey":
@@ -244,9 +299,15 @@ def read_margins(
     codes, regions = np.zeros(len(areas), dtype=np.intp), None
     if down.by is not None:
         codes, regions = read_groups(down.by, areas, "by")
-    columns = _by_region(down.totals, regions, categories, "col_margins")
-    if across.totals is not None:
-        rows = amounts(across.totals, areas, "row_margins", "the census's areas")
+    by_category = down._joined(
+        lambda part, name: _by_region(part, regions, categories, name), "col_margins"
+    )
+    by_area = across._joined(
+        lambda part, name: amounts(part, areas, name, "the census's areas"), "row_margins"
+    )
+    columns = None if by_category is None else by_category.totals
+    if by_area is not None:
+        rows = by_area.totals
         _warn_of_units(rows, census)
     else:
         rows = census.to_numpy().sum(axis=1)
@@ -274,7 +335,15 @@ def read_margins(
         where = "" if regions is None else f" of region {few(regions[[region]])}"
         inside = codes == region
         rows[inside], columns[region] = reconcile(rows[inside], columns[region], scale, where)
-    if weights is None:
+    columns_lead = by_area is None or (scale is not None and scale.strip().lower() == "rows")
+    errors = _replicate_errors(
+        by_area, by_category, rows, codes, columns_lead and by_category is not None
+    )
+    if "share_errors" in errors:
+        shares = to_shares(columns)
+        variance = (errors["share_errors"] ** 2).sum(axis=0)
+        col_spread = 1 / np.maximum(ratio(variance, shares * (1 - shares)).max(axis=1), 1e-15)
+    elif weights is None:
         col_spread = _column_sizes(down, columns, regions, categories)
     else:
         col_spread = _effective_sizes(weights, survey)
@@ -297,7 +366,40 @@ def read_margins(
         col_spread,
         weights,
         counted,
+        row_errors=errors.get("row_errors"),
+        share_errors=errors.get("share_errors"),
+        total_errors=errors.get("total_errors"),
     )
+
+
+def _replicate_errors(
+    across: JoinedTotals | None,
+    down: JoinedTotals | None,
+    rows: Floats,
+    codes: Ints,
+    columns_lead: bool,
+) -> dict[str, Floats]:
+    """The errors that `Allocation` keeps. With ``columns_lead`` the rows were scaled to them."""
+
+    def as_used(drawn: Floats) -> Floats:
+        if not columns_lead:
+            return drawn
+        sums = np.array([np.bincount(codes, one) for one in drawn])
+        return drawn * ratio(np.bincount(codes, rows) * np.ones_like(sums), sums)[:, codes]
+
+    errors = {}
+    if across is not None and across.replicates is not None:
+        errors["row_errors"] = across.errors(as_used)
+    if down is not None and down.replicates is not None:
+        if not row_sums(down.replicates).all():
+            raise ValueError(
+                "A replicate of col_margins is 0 in all categories of a region, so it has no "
+                "shares there. Merge regions, or pass variance instead."
+            )
+        errors["share_errors"] = down.errors(to_shares)
+        if columns_lead:
+            errors["total_errors"] = down.errors(row_sums) / row_sums(down.totals)
+    return errors
 
 
 def _warn_of_units(rows: Floats, census: pd.DataFrame) -> None:
@@ -315,12 +417,10 @@ def _warn_of_units(rows: Floats, census: pd.DataFrame) -> None:
             )
 
 
-def _by_region(
-    given: Any, regions: pd.Index | None, categories: pd.Index, name: str
-) -> Floats | None:
-    if given is None:
-        return None
+def _by_region(given: Any, regions: pd.Index | None, categories: pd.Index, name: str) -> Floats:
     if regions is not None:
+        if isinstance(given, pd.Series) and given.index.nlevels > 1:
+            given = given.unstack()
         if np.ndim(given) != 2:
             raise ValueError(f"With by=, {name} must be a DataFrame of region by category.")
         return table_by_label(given, regions, categories, name, "the regions")

@@ -93,7 +93,7 @@ class SPREEModel(SPREECore):
         The census's centred log-linear interactions.
     in_sample : ndarray of bool, shape (areas,)
     endog : ndarray, shape (sampled areas, categories)
-        The survey's within-area proportions.
+        The survey's within-area proportions; NaN if a saved file left them out.
     sample_sizes : ndarray, shape (sampled areas,)
     """
 
@@ -242,6 +242,7 @@ class SPREEModel(SPREECore):
         -------
         SPREEResults
         """
+        self.sample.require("A fit")
         method, fixed = self._method(method), self._read_fixed(beta, sigma2_u)
         model = self._replace(fixed=fixed)
         estimators, endog = model._estimators, model.endog[None]

@@ -26,6 +26,7 @@ _MARGIN_ERRORS = {
     "table": "estimates from the same survey",
     "sample": "estimates from another survey",
     "variance": "estimates with the given variances",
+    "replicates": "estimates that vary as their replicates do",
 }
 
 
@@ -73,6 +74,8 @@ class SPREEPredictor(Predictor):
         self.results, self.proportions, self.exclude = results, proportions, exclude
         model, self.beta, self.shares = results.model, results.beta_matrix, results.shares
         if exog is not None:
+            if model._estimators.uses_variance:
+                model.sample.require("Applying this fit to another table")
             model, order = _target(model, exog)
             self.beta = self.beta[np.ix_(order, order)]
             self.shares = model._update(self.beta, results.sigma2_u)[0]
@@ -123,6 +126,8 @@ class SPREEPredictor(Predictor):
         return Draws(self._scaled(self.shares[None]), direct=direct, direct_se=direct_se)
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
+        if "predict_areas" in self.model.changed_hooks:
+            self.results.model.sample.require("The bootstrap of a subclass's predict_areas")
         self._describe()
         bootstrap = TableBootstrap(self.results, self.model, self.beta, self.exclude, run)
         prefer = "processes" if self.model._estimators.hooks else "threads"

@@ -92,7 +92,8 @@ class TableBootstrap:
         estimators = model._estimators
         self.start = None
         if estimators.design.free and "beta" not in exclude:
-            fit = estimators.fit_structure(model.structure, model.endog[None], results.method)[1]
+            near = results._fitted if model.sample.withheld else model.endog
+            fit = estimators.fit_structure(model.structure, near[None], results.method)[1]
             self.start = fit.place if fit.converged.all() else None
         cells = max(model.interactions.size, target.interactions.size)
         self.block_size = max(1, _CELLS_PER_BLOCK // cells)
@@ -105,8 +106,7 @@ class TableBootstrap:
         if "sigma2_u" in model.fixed or not estimators.sees_departures:
             return variances
         # An estimate of 0 is no proof that the structure holds.
-        reml = float(results._linearised.variance()[0])
-        grid, chances = results._linearised.plausible(reml)
+        reml, grid, chances = results._figure("plausible")
         levels = (self.run.stream(_VARIANCES).permutation(reps) + 0.5) / reps
         # A subclass's own estimate is taken to be as uncertain as REML's.
         variances = np.maximum(
@@ -139,7 +139,8 @@ class TableBootstrap:
             truth, survey = world.draw(number, part, self.variances)
             betas = betas[:, self.order][:, :, self.order]
         model, exact = world.model, "margins" in self.exclude
-        rows = model.allocation.draw_rows(reps, model._stream(world.rng(_ROWS, number)), exact)
+        stream = model._stream(world.rng(_ROWS, number))
+        rows = model.allocation.draw_rows(reps, stream, world.rng(_COLUMNS, number), exact)
         columns = model.allocation.draw_columns(
             truth, model.sample.sampled, survey, model._stream(world.rng(_COLUMNS, number)), exact
         )

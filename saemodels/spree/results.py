@@ -19,7 +19,7 @@ from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 
 
-@saveable("SPREEResults", figures="model method sigma2_u converged beta_matrix shares")
+@saveable("SPREEResults", figures="model method sigma2_u converged beta_matrix shares kept")
 class SPREEResults(SPREEFit):
     """The results of `SPREEModel.fit`.
 

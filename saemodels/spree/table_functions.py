@@ -220,6 +220,7 @@ def allocate(
     size : Series or DataFrame
         What the shares are proportional to, by area. The census table, or its row sums, gives
         fixed shares. A current source, such as satellite population counts, gives dynamic ones.
+        `HybridMargins` chooses between the two by region.
     by : Series, str or a list of either, optional
         Each area's region, or the parts of the areas' labels that name it.
 
@@ -228,25 +229,37 @@ def allocate(
     Series
         Totals by area, which add up to ``totals`` within each region.
     """
-    if isinstance(size := to_pandas(size), pd.DataFrame):
-        size = without_subtotals(read_table(size, "size"), "size", []).sum(axis=1)
-    elif isinstance(size, pd.Series) and size.dtype.kind in "iuf" and (size >= 0).all():
-        size = without_subtotals(size.astype(float).to_frame(), "size", []).iloc[:, 0]
-    if not isinstance(size, pd.Series | Mapping):
-        raise TypeError(f"size must be a Series indexed by area, not {type(size).__name__}.")
-    areas = unique_labels(pd.Series(size).index, "The index of size")
-    sizes = amounts(size, areas, "size", "the areas")
+    areas, sizes = read_sizes(size, "size")
     codes: Ints
     if by is None:
         if np.size(totals) != 1 or isinstance(totals, Mapping):
             raise ValueError("Totals by region need by=, a Series of each area's region.")
         codes, regions, totals = np.zeros(len(areas), np.intp), pd.Index(["all"]), np.ravel(totals)
     else:
-        codes, regions = read_groups(by, areas, "by")
-        if isinstance(by, pd.Series | Mapping):
-            # An area left out of size would pass its people to its neighbours unnoticed.
-            amounts(size, unique_labels(pd.Series(by).dropna().index, "by"), "size", "by's areas")
+        codes, regions = read_regions(by, areas, sizes, "size")
     wanted, held = amounts(totals, regions, "totals", "the regions"), np.bincount(codes, sizes)
     if (stuck := (held == 0) & (wanted > 0)).any():
         raise ValueError(f"size is 0 for all areas of {few(regions[stuck])}. Correct it.")
     return pd.Series(sizes * ratio(wanted, held)[codes], expand_labels(areas), name="row_margins")
+
+
+def read_sizes(size: ByLabel, name: str) -> tuple[pd.Index, Floats]:
+    """The areas and their sizes, from a Series or from a table's row sums."""
+    if isinstance(size := to_pandas(size), pd.DataFrame):
+        size = without_subtotals(read_table(size, name), name, []).sum(axis=1)
+    elif isinstance(size, pd.Series) and size.dtype.kind in "iuf" and (size >= 0).all():
+        size = without_subtotals(size.astype(float).to_frame(), name, []).iloc[:, 0]
+    if not isinstance(size, pd.Series | Mapping):
+        raise TypeError(f"{name} must be a Series indexed by area, not {type(size).__name__}.")
+    areas = unique_labels(pd.Series(size).index, f"The index of {name}")
+    return areas, amounts(size, areas, name, "the areas")
+
+
+def read_regions(by: ByLabel, areas: pd.Index, sizes: Floats, name: str) -> tuple[Ints, pd.Index]:
+    """Each area's region, where ``by`` may name no other areas."""
+    codes, regions = read_groups(by, areas, "by")
+    if isinstance(by, pd.Series | Mapping):
+        # An area left out would pass its people to its neighbours unnoticed.
+        listed = unique_labels(pd.Series(by).dropna().index, "by")
+        amounts(pd.Series(sizes, expand_labels(areas)), listed, name, "by's areas")
+    return codes, regions

@@ -42,6 +42,18 @@ class SurveyTable:
         table = np.empty((0, width))
         return cls(np.empty(0, dtype=np.intp), table, DesignEffects(np.empty(0), table))
 
+    @property
+    def withheld(self) -> bool:
+        """Whether a saved file left the proportions out."""
+        return bool(np.isnan(self.shares).any())
+
+    def require(self, what: str) -> None:
+        if self.withheld:
+            raise ValueError(
+                f"{what} needs the survey table, which remove_data=True left out because some area "
+                "has very few sampled units. Fit again from the tables."
+            )
+
     def take(self, keep: Bools) -> "SurveyTable":
         parts = (values[keep] for values in dataclasses.astuple(self.sampling))
         return SurveyTable(self.sampled[keep], self.shares[keep], type(self.sampling)(*parts))
