@@ -245,14 +245,14 @@ def report_indicators(reps):
     designs = {name: STRONG[name] for name in names} | dict(list(HARDER.items())[:1])
     rows, strong, errors = [], [], []
     for number, (name, design) in enumerate(designs.items()):
-        count = max(reps * 5 // design.areas, 5)
+        count = max(reps * 10 // design.areas, 5)
         found = coverage(design, count, stream(3, number), logged=True).values()
         rows.append([name, str(count), *(f"{f[0]:.1f} ({f[2]:.1f}) / {f[3]:.0f}" for f in found)])
         strong += [figures[0] for figures in found if name in STRONG]
         errors += [figures[1] for figures in found]
     title = f"Coverage (by `best`) / MSPE in % of the true one. Largest se: {max(errors):.1f}"
     print_table(title, ["Design", "surveys", *INDICATORS], rows)
-    below = coverage(STRONG[names[2]], max(reps // 10, 5), stream(3, 9), True, quantiles=True)
+    below = coverage(STRONG[names[2]], max(reps // 5, 5), stream(3, 9), True, quantiles=True)
     rows = [[name, *cells(shares)] for name, shares in below.items()]
     print_table("True values below each quantile (%)", ["Indicator", "5%", "50%", "95%"], rows)
     ends = np.array([min(strong), max(strong)])
@@ -284,7 +284,7 @@ def report_many(reps):
 
 
 def report_transforms(reps):
-    found = {t: transforms(t, reps // 8, stream(6, number)) for number, t in enumerate(SCALES)}
+    found = {t: transforms(t, reps // 5, stream(6, number)) for number, t in enumerate(SCALES)}
     rows = [[truth, *cells(shares.values(), 0)] for truth, shares in found.items()]
     print_table("Choices of a transform (%)", ["Truth", *SCALES], rows)
     return []
@@ -300,7 +300,7 @@ PARTS = {
 }
 
 
-def main(reps=400, *parts):
+def main(reps=200, *parts):
     warnings.simplefilter("ignore", sae.SAEWarning)
     print_targets([target for part in parts or PARTS for target in PARTS[part](int(reps))])
 
