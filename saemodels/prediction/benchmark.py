@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,12 @@ from saemodels.prediction.nesting import Nesting, check_nested, group_means
 from saemodels.prediction.predictor import Grouping
 from saemodels.prediction.steps import Step, StepContext
 from saemodels.prediction.targets import SurveyEstimator, find_estimator, rounding
-from saemodels.tools.arrays import Bools, Floats
+from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import DataWarning, few, warn
 from saemodels.tools.options import choose
 
-Targets = AreaEstimates | PerArea | pd.DataFrame | None
-TargetError = PerArea | pd.DataFrame
+Targets: TypeAlias = AreaEstimates | PerArea | pd.DataFrame | None
+TargetError: TypeAlias = PerArea | pd.DataFrame
 
 # However coarsely targets are rounded, a larger relative gap between levels is a contradiction.
 _MOST_ROUNDING = 0.01
@@ -66,7 +66,7 @@ class _Plan:
     bounds: tuple[float, float]
     nested: bool
 
-    def by_node(self, values: Iterable[Floats]) -> Floats:
+    def by_node(self, values: Iterable[Floats | Ints]) -> Floats:
         return np.concatenate([v[one.targeted] for v, one in zip(values, self.levels, strict=True)])
 
     @property

@@ -1,7 +1,7 @@
 """The questions that follow a map: ranks, exceedance, and intervals that hold all at once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import DataWarning, few, warn
 from saemodels.tools.options import check_alpha, check_repeats
 
-Cut = float | Mapping[Any, float] | pd.Series | pd.DataFrame
+Cut: TypeAlias = float | Mapping[Any, float] | pd.Series | pd.DataFrame
 #: A bootstrap's `Comparisons.joint_errors` and `Comparisons.bootstrap_intervals`.
 Found = tuple[Floats | None, dict[float, Floats] | None]
 
@@ -257,7 +257,7 @@ class Comparisons(IntervalLevels):
             return joint.ranks_by_pairs(estimate, laws.at(-score), laws.at(score))
         rng = np.random.default_rng(0)
         if errors is None:
-            scores = rng.standard_normal((draws, len(rows)))
+            scores: Floats = rng.standard_normal((draws, len(rows)))
         else:
             scores = joint.correlated_scores(errors[:, rows], draws, rng)
         return joint.rank_quantiles(laws.at(scores), alpha)

@@ -89,7 +89,7 @@ class RowLaws:
     @property
     def stated(self) -> Bools:
         """The rows whose law is known."""
-        return np.isfinite(self.values).all(axis=0)
+        return np.asarray(np.isfinite(self.values).all(axis=0))
 
     def at(self, scores: Floats | float) -> Floats:
         """The quantiles at normal scores that broadcast to (..., rows)."""

@@ -94,16 +94,17 @@ class Nesting:
     def of(cls, levels: Sequence[Grouping], targeted: Sequence[Bools], known: Bools) -> "Nesting":
         """From nested groupings, the coarsest first, and which of their groups have targets."""
         size, block = levels[0].size, np.full(len(known), -1)
-        parents, sizes, whole = [], [], []
+        parents: list[Ints] = []
+        sizes, whole = [], []
         for groups, has in zip(levels, targeted, strict=True):
             above = np.empty(len(has), dtype=np.intp)
             above[groups.codes] = block
-            numbers = sum(map(len, parents)) + np.cumsum(has) - 1
+            numbers = sum(len(one) for one in parents) + np.cumsum(has) - 1
             block = np.where(has[groups.codes], numbers[groups.codes], block)
             parents.append(above[has])
             sizes.append(np.bincount(groups.codes, size)[has])
             whole.append(groups.weights[np.flatnonzero(has)])
-        parent, total = np.concatenate(parents), np.concatenate(sizes)
+        parent, total = np.concatenate(parents), np.concatenate(sizes).astype(float)
         movable = (block >= 0) & ~known & (size > 0)
         return cls(
             np.repeat(np.arange(len(levels)), [has.sum() for has in targeted]),

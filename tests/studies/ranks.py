@@ -13,7 +13,6 @@ import pandas as pd
 import saemodels as sae
 from saemodels.spree import Margins
 from tests.spree import tables
-from tests.studies.spree_departures import markdown
 
 LINE = 12
 
@@ -89,7 +88,7 @@ def judge(estimates, truth, draws):
     }
 
 
-def study(case, samples, seed=0, draws=2000):
+def study(case, samples, seed=0, draws=500):
     """The mean of each figure over samples."""
     rng = np.random.default_rng(seed)
     with warnings.catch_warnings(action="ignore", category=sae.BoundaryWarning):
@@ -98,27 +97,28 @@ def study(case, samples, seed=0, draws=2000):
 
 BENCHMARK = sae.Benchmark(by="region", size="people", method="difference")
 CASES = {
-    "Fay-Herriot": (fay_herriot, 400),
-    "Fay-Herriot, bootstrap intervals": (partial(fay_herriot, interval="bootstrap"), 400),
-    "Fay-Herriot, log": (partial(fay_herriot, log=True), 400),
-    "Fay-Herriot, benchmarked": (partial(fay_herriot, steps=[BENCHMARK]), 400),
+    "Fay-Herriot": (fay_herriot, 200),
+    "Fay-Herriot, bootstrap intervals": (partial(fay_herriot, interval="bootstrap"), 200),
+    "Fay-Herriot, log": (partial(fay_herriot, log=True), 200),
+    "Fay-Herriot, benchmarked": (partial(fay_herriot, steps=[BENCHMARK]), 200),
     "Fay-Herriot, limited translation": (
         partial(fay_herriot, steps=[sae.LimitedTranslation(0.5)]),
-        400,
+        200,
     ),
-    "Fay-Herriot, winsorized": (partial(fay_herriot, steps=[sae.Winsorize(0.2, 0.8)]), 400),
-    "Fay-Herriot, A = 0.25": (partial(fay_herriot, variance=0.25), 400),
-    "EBP": (nested_error, 300),
-    "SPREE": (spree, 150),
-    "Direct": (direct, 400),
-    "Direct, areas nearly equal": (partial(direct, spread=0.02), 400),
+    "Fay-Herriot, winsorized": (partial(fay_herriot, steps=[sae.Winsorize(0.2, 0.8)]), 200),
+    "Fay-Herriot, A = 0.25": (partial(fay_herriot, variance=0.25), 200),
+    "EBP": (nested_error, 150),
+    "SPREE": (spree, 100),
+    "Direct": (direct, 200),
+    "Direct, areas nearly equal": (partial(direct, spread=0.02), 200),
 }
 
 
 def main(*starts, seed=1):
-    chosen = {name: case for name, case in CASES.items() if name.startswith(starts or "")}
-    rows = {name: study(case, samples, seed) for name, (case, samples) in chosen.items()}
-    print(markdown(pd.DataFrame(rows).T.rename_axis("case")))
+    for name, (case, samples) in CASES.items():
+        if name.startswith(starts or ""):
+            figures = " | ".join(f"{100 * value:.1f}" for value in study(case, samples, seed))
+            print(f"| {name} | {samples} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":
