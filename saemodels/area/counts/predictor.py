@@ -69,6 +69,7 @@ class CountPredictor(Predictor):
             self.incomplete = "exog leaves out some of the areas." if partly else None
         self.estimate, self.mean, self.variance = self.pick(figures)
         in_sample, known = self.model.in_sample[self.rows], self.model.known[self.rows]
+        self.known = known[:, None]
         self.cells = Estimands(areas, None, in_sample, 0.0, self.law.ceiling, known=known)
         for name, values in self.model.origin.columns.items() if self.model.origin else ():
             filled = self.pick(np.where(np.isnan(values), 0, values))
@@ -110,7 +111,7 @@ class CountPredictor(Predictor):
         return Draws(estimate, truth, self.pick(direct), self.pick(error), working)
 
     def _restore_real(self, stabilized: Floats) -> Floats:
-        return np.where(self.pick(self.model.known), self.estimate, self.law.restore(stabilized))
+        return np.where(self.known, self.estimate, self.law.restore(stabilized))
 
     def point(self, run: Run) -> Draws:
         endog = self.model.endog
@@ -124,7 +125,7 @@ class CountPredictor(Predictor):
             share = grouping.combine(1.0 * ~np.isnan(direct))
             error = np.sqrt(grouping.combine(np.nan_to_num(variance), power=2)) / share
             mean = grouping.combine(np.nan_to_num(direct)) / share
-        inexact = grouping.combine(1.0 * ~self.pick(self.model.known)) > 0
+        inexact = grouping.combine(1.0 * ~self.known) > 0
         return mean, np.where((error == 0) & inexact, np.nan, error)
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
@@ -165,11 +166,13 @@ class CountPredictor(Predictor):
             return self._jackknife
         if grouping is None:
             return self.variance + (self.mean - self.estimate) ** 2
-        model, uncertain = self.model, ~self.pick(self.model.known)
+        model, uncertain = self.model, ~self.known
         counts, size = model._everywhere(model._counts()), model._everywhere(model.sample_size)
         mean, variance = self.fit.posterior.moments(
             self.law,
-            *(values[self.rows] for values in (counts, size, model.area_exog)),
+            counts[self.rows],
+            size[self.rows],
+            model.area_exog[self.rows],
             combine=lambda values, power: grouping.combine(values * uncertain, power),
         )
         shift = mean[:, None] - grouping.combine(self.estimate * uncertain)
