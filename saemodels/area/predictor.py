@@ -73,10 +73,8 @@ class AreaPredictor(Predictor):
         additive = origin is None or origin.additive
         self.cells = Estimands(areas, None, observed, *model.bounds, additive, size, known=known)
         for name, values in origin.columns.items() if origin else ():
-            counts = np.where(np.isnan(values), 0, values)
-            self.report.columns[name] = self.pick(
-                counts if name == "effective_n" else counts.astype(int)
-            )
+            whole = values if name == "effective_n" else np.nan_to_num(values).astype(int)
+            self.report.columns[name] = self.pick(whole)
         self.mspe_methods, self.interval_methods = model.mspe_methods, model.interval_methods
         self.transform = self.model.transform
         self.backtransform = choose(
@@ -129,6 +127,11 @@ class AreaPredictor(Predictor):
             raise ValueError(
                 f"The {model.origin.facts['Indicator']} is no mean over units, so the areas "
                 "give no total and no figure for a group. Use saemodels.survey.direct for groups."
+            )
+        if size is None and model.origin and model.origin.facts["Indicator"] == "ratio":
+            raise ValueError(
+                "The areas' ratios combine by their denominators. Pass size=, with each area's "
+                "total of the denominator."
             )
         if size is None and model.sizes and model.sizes.estimated and self.cells.in_sample.all():
             self.report.note("The areas' populations are taken to be the sums of their weights.")

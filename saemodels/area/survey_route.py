@@ -81,7 +81,7 @@ def model_from_survey(
     model = cls(
         read.formula, read.frame, area=read.area, transform=scale, eval_env=namespace, **options
     )
-    rows = np.arange(len(n)) if len(model.areas) == len(n) else _rows_kept(model, read)
+    rows = read.labels.get_indexer(model.areas) if len(model.dropped) else np.arange(len(n))
     model.formula, model.endog_names = formula, read.response
     model.direct_var = np.where(known, 0, read.column("mspe"))[rows]
     model.direct_estimates = read.estimates
@@ -112,11 +112,6 @@ def model_from_survey(
     notes += about_sizes + _nonlinear_notes(read, sampled)
     model.notes = list(dict.fromkeys(notes + model.notes))
     return model
-
-
-def _rows_kept(model: AreaModel, read: AreaSurvey) -> Any:
-    """The rows of the table that are left after ``missing="drop"``."""
-    return read.labels.get_indexer(model.areas)
 
 
 def _scale(

@@ -1,6 +1,7 @@
 """From direct estimates to the table that an area-level model takes."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,7 @@ def area_table(
 
 def locate_areas(
     sampled: pd.Index, frame: pd.DataFrame, area: PerRow | None = None
-) -> tuple[pd.DataFrame, list[str] | None, pd.Index, Ints, list[str]]:
+) -> tuple[pd.DataFrame, list[Any] | None, pd.Index, Ints, list[str]]:
     """Find the survey's areas in a table.
 
     Returns its rows that are not empty; the columns that label them, if the survey names those;

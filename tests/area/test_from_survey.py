@@ -94,6 +94,16 @@ def test_a_gini_has_no_groups_and_warns_of_small_samples():
         build(survey=SURVEY.groupby("area").head(15), indicators="gini", strata=None)
 
 
+def test_groups_are_weighted_by_the_sums_of_weights_only_where_those_serve():
+    sampled = AREAS.loc[SURVEY.area.unique()]
+    results, sums = build(areas=sampled).fit(), SURVEY.groupby("area").weight.sum()
+    assert_allclose(results.predict(by="region"), results.predict(by="region", size=sums))
+    with pytest.raises(ValueError, match="population sizes"):
+        build().fit().predict(by="region")
+    with pytest.raises(ValueError, match="total of the denominator"):
+        build(areas=sampled, denominator="members").fit().predict(by="region")
+
+
 def test_one_cluster_one_record_and_no_variance_need_no_repair():
     survey = SURVEY.assign(income=SURVEY.income.mask(SURVEY.area == 3, 700.0))
     first = survey.groupby("area").cluster.transform("first") == survey.cluster

@@ -38,6 +38,7 @@ def moderated_variances(
 ) -> tuple[Floats, Floats, str]:
     """For sampled areas: the moderated variances, their degrees of freedom, and a note."""
     used = df > 0
+    exog: Floats
     if formula is None:
         # The degrees of freedom stand for the sample's size, unless too few differ to show how.
         exog, names, formula = np.ones((len(df), 1)), ["Intercept"], "~ 1"

@@ -135,12 +135,12 @@ def _read_response(code: str, records: pd.DataFrame, namespace: Mapping[str, obj
 
 
 def _kind(values: pd.Series, estimates: Floats, design: Mapping[str, Any]) -> dict[str, bool]:
-    options = (design.get(name) for name in ("indicators", "poverty_line"))
-    asked = read_request(*options, False, design.get("denominator"))[0]
+    indicators, line, denominator = map(design.get, ("indicators", "poverty_line", "denominator"))
+    asked = read_request(indicators, line, False, denominator)[0]
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     estimates, name = estimates[~np.isnan(estimates)], asked.names[0]
     additive = bool(asked.exact.all())
-    plain = name == "mean" and design.get("denominator") is None
+    plain = name == "mean" and denominator is None
     negative = bool((numbers < 0).any())
     rate = additive and bool(((estimates >= 0) & (estimates <= 1)).all())
     if name == "mean":
