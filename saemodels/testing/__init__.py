@@ -40,7 +40,7 @@ def check_model(
     skip: str | Iterable[str] = (),
     **options: object,
 ) -> list[str]:
-    """Hold a model to the contract of `FayHerriot`, `NestedErrorEBP` and `SPREEModel`.
+    """Hold a model to the contract that all models of the package keep.
 
     It needs no test framework. It finds hooks that disagree with each other or with the package;
     it cannot tell whether the model suits the data.

@@ -1,5 +1,6 @@
 """The checks that call a family's own hooks."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from saemodels.area import AreaFit, FayHerriot
+from saemodels.area.blocks.model import BlockModel
+from saemodels.area.counts.model import CountModel
 from saemodels.area.hooks import with_exog
 from saemodels.area.mspe import indispensable
 from saemodels.spree import SPREEModel
+from saemodels.testing import block_models
 from saemodels.testing.trial import Trial, left_alone, require, same
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.model import NestedErrorEBP
@@ -26,6 +30,11 @@ def _require_shape(values: ArrayLike, shape: tuple[int, ...], what: str) -> None
 def check_hooks(trial: Trial) -> None:
     """What the hooks return has the documented shape, and they leave the fit alone."""
     model, results, rng = trial.model, trial.results, np.random.default_rng(trial.seed)
+    if isinstance(model, CountModel):
+        return
+    if isinstance(model, BlockModel):
+        block_models.check_covariance(model, results, rng)
+        return
     if isinstance(model, SPREEModel):
         shape, variance = model.census.shape, float(np.nan_to_num(results.sigma2_u))
         table = model.predict_areas(results.beta_matrix.copy(), variance, model.endog.copy())
@@ -68,7 +77,7 @@ def _unit_hooks(model: NestedErrorEBP, fit: UnitFit, rng: np.random.Generator) -
 def check_other_areas(trial: Trial) -> None:
     """The model's own areas, given as ``exog``, get the same estimates."""
     model = trial.model
-    if isinstance(model, FayHerriot):
+    if isinstance(model, FayHerriot | CountModel | BlockModel):
         exog = model.area_data
     elif isinstance(model, SPREEModel):
         exog = model.census
@@ -79,9 +88,14 @@ def check_other_areas(trial: Trial) -> None:
         same(estimates, trial.default["estimate"].to_numpy(), 1e-6),
         "The model's own areas get other estimates when they are given as exog.",
     )
-    if isinstance(model, FayHerriot):
+    if isinstance(model, BlockModel):
+        block_models.check_other_rows(trial)
+    elif isinstance(model, CountModel):
+        _added(trial)
+    elif isinstance(model, FayHerriot):
         try:
-            _added_and_left_out(trial)
+            _added(trial)
+            _left_out(trial)
         except (IndexError, ValueError) as error:
             raise AssertionError(
                 f"The hooks fail when an area is added or left out ({type(error).__name__}: "
@@ -90,7 +104,7 @@ def check_other_areas(trial: Trial) -> None:
             ) from error
 
 
-def _added_and_left_out(trial: Trial) -> None:
+def _added(trial: Trial) -> None:
     model, own = trial.model, trial.model.area_data
     labels = pd.Index([*model.areas, "one new area", "another new area"], name=model.areas.name)
     frame = own.iloc[[*range(len(own)), 0, -1]].set_axis(labels)
@@ -100,6 +114,10 @@ def _added_and_left_out(trial: Trial) -> None:
         same(table["estimate"].to_numpy()[:-2], trial.default["estimate"].to_numpy(), 1e-6),
         "Predicting new areas changes the estimates of the others.",
     )
+
+
+def _left_out(trial: Trial) -> None:
+    model = trial.model
     for position in np.flatnonzero(~indispensable(model))[:1]:
         rest = model.with_rows(np.arange(len(model.exog)) != position)
         fit = replace(rest.estimate(rest.endog.copy(), trial.method), method=trial.method)
@@ -123,6 +141,17 @@ def _refit(trial: Trial, rng: np.random.Generator) -> AreaFit | UnitFit:
     return model.estimate(simulate_survey(model, fit, rng), trial.method)
 
 
+def _count_refits(trial: Trial, rng: np.random.Generator) -> tuple[pd.Series, pd.DataFrame]:
+    fits = [trial.results]
+    for _ in range(trial.reps):
+        # A simulated survey may hold no case, and then has no fit.
+        with contextlib.suppress(ValueError):
+            fits.append(trial.model.with_response(trial.results.simulate(rng)).fit(trial.method))
+    require(2 * len(fits) > trial.reps, "Most of the model's own simulations cannot be fitted.")
+    table = pd.DataFrame({**fit.params, "sigma2_u": fit.sigma2_u} for fit in fits)
+    return table.iloc[0], table.iloc[1:]
+
+
 def check_recovery(trial: Trial) -> None:
     """Fits of data simulated from the estimates scatter around those estimates."""
     model, rng = trial.model, np.random.default_rng(trial.seed)
@@ -137,8 +166,13 @@ def check_recovery(trial: Trial) -> None:
             2 / 3 < ratio < 3 / 2, f"simulate_effects has {ratio:.2f} times sigma2_u as variance."
         )
         return
-    estimates = pd.Series(_numbers(model, trial.results.fit))
-    refits = pd.DataFrame(_numbers(model, _refit(trial, rng)) for _ in range(trial.reps))
+    if isinstance(model, BlockModel):
+        estimates, refits = block_models.refits(trial, rng)
+    elif isinstance(model, CountModel):
+        estimates, refits = _count_refits(trial, rng)
+    else:
+        estimates = pd.Series(_numbers(model, trial.results.fit))
+        refits = pd.DataFrame(_numbers(model, _refit(trial, rng)) for _ in range(trial.reps))
     outside = (estimates < refits.min()) | (estimates > refits.max())
     rounding = 1e-9 * estimates.abs()
     far = outside & ((estimates - refits.mean()).abs() > 3 * refits.std() + rounding)

@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from saemodels.area.blocks.kernels.fitting import BlockFit
 from saemodels.area.blocks.kernels.inverse import diagonal
 from saemodels.area.blocks.predictor import FittedCells
 from saemodels.base.diagnostics import Diagnostics, brown_test
 from saemodels.tools.arrays import Floats
 
 
-def standardized(fitted: FittedCells, fit: BlockFit) -> tuple[Floats, Floats, Floats]:
+def standardized(fitted: FittedCells) -> tuple[Floats, Floats, Floats]:
     """The sampled cells' residuals and effects with unit variance, and their leverages.
 
     A residual compares a direct estimate with its prediction from all the others.
@@ -26,7 +25,7 @@ def standardized(fitted: FittedCells, fit: BlockFit) -> tuple[Floats, Floats, Fl
     variance = model._sampled((inverse.prior_variance - inverse.variance - absorbed)[0])
     variance = np.where(variance > 1e-10 / precision, variance, np.nan)
     effects = fitted.effects[model.in_sample] / np.sqrt(variance)
-    return fit.weights / np.sqrt(precision * room), effects, leverage
+    return fitted.fit.weights / np.sqrt(precision * room), effects, leverage
 
 
 def _rsquared(fitted: FittedCells) -> dict[str, float]:
@@ -42,10 +41,10 @@ def _rsquared(fitted: FittedCells) -> dict[str, float]:
     return dict(zip(names, shares.tolist(), strict=True))
 
 
-def block_diagnostics(fitted: FittedCells, fit: BlockFit, values: pd.Series) -> Diagnostics:
+def block_diagnostics(fitted: FittedCells, values: pd.Series) -> Diagnostics:
     """Collect the checks. ``values`` are the sampled cells' predictions."""
-    model = fitted.model
-    resid, effects, leverage = standardized(fitted, fit)
+    model, fit = fitted.model, fitted.fit
+    resid, effects, leverage = standardized(fitted)
     with np.errstate(divide="ignore", invalid="ignore"):
         influence = resid**2 * leverage / ((1 - leverage) * len(fit.params))
     columns = {"resid_standardized": resid, "leverage": leverage, "cooks_distance": influence}

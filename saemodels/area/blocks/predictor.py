@@ -7,7 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from saemodels.area.blocks.kernels.expansion import BlockExpansion, CombinationMspe
-from saemodels.area.blocks.kernels.fitting import BlockBootstrap, BlockFit, together
+from saemodels.area.blocks.kernels.fitting import (
+    BlockBootstrap,
+    BlockFit,
+    BlockReplicates,
+    together,
+)
 from saemodels.area.blocks.model import BlockModel
 from saemodels.area.blocks.other_rows import with_other_rows
 from saemodels.area.mspe import user_mspe
@@ -22,7 +27,7 @@ class FittedCells:
     """A fit's predictions of all of a model's cells, on its scale. They need no data."""
 
     def __init__(self, model: BlockModel, fit: BlockFit) -> None:
-        self.model = model
+        self.model, self.fit = model, fit
         self.expansion = BlockExpansion(
             model._grid, model._form(), fit.values, fit.free, fit.method == "reml"
         )
@@ -36,6 +41,12 @@ class FittedCells:
     def from_params(self) -> Floats:
         regression = self.expansion.regression
         return self.model._off_grid(regression.spread_of(regression.unexplained)[0])
+
+    def replicates(self, run: Run) -> Iterator[BlockReplicates]:
+        """Blocks of simulated surveys, each with its own fit."""
+        grid, form = self.model._grid, self.model._form()
+        bootstrap, blocks = BlockBootstrap(grid, form, self.fit), run.blocks(together(grid, form))
+        return run.map(lambda task: bootstrap(run.stream(0, task[0]), task[1]), blocks)
 
     def on_grid(self, weights: sparse.csr_array) -> sparse.csr_array:
         """Weights on the cells, as weights on the grid."""
@@ -56,11 +67,9 @@ class BlockPredictor(Predictor):
     mspe_methods = ("prasad-rao",)
     default_resampled_interval = "bootstrap"
 
-    def __init__(
-        self, fitted: FittedCells, fit: BlockFit, exog: object, backtransform: str
-    ) -> None:
+    def __init__(self, fitted: FittedCells, exog: object, backtransform: str) -> None:
         super().__init__()
-        model, self.fit = fitted.model, fit
+        model, fit = fitted.model, fitted.fit
         self.rows: Ints = np.arange(len(model.areas))
         self.area_data, own_rows = model.area_data, len(model.areas)
         if exog is not None:
@@ -137,10 +146,8 @@ class BlockPredictor(Predictor):
         return Draws(estimate, None, self.pick(direct[None]), self.pick(error[None]), working)
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
-        model, form = self.model, self.model._form()
-        bootstrap = BlockBootstrap(model._grid, form, self.fit)
-        blocks = run.blocks(together(model._grid, form))
-        for block in run.map(lambda task: bootstrap(run.stream(0, task[0]), task[1]), blocks):
+        model = self.model
+        for block in self.fitted.replicates(run):
             scaled, endog, mean, variance, spread = (
                 model._table(model._off_grid(values))
                 for values in (block.truth, block.endog, block.mean, block.variance, block.spread)

@@ -9,14 +9,16 @@ import pandas as pd
 from saemodels.area.inputs import variances
 from saemodels.area.inputs.known import beyond_scale, known_notes, read_known, with_stand_ins
 from saemodels.area.inputs.response import variance_scale_notes
+from saemodels.intake.columns import describe, numeric
 from saemodels.intake.formulas.design import check_rank
 from saemodels.intake.rows import Rows
-from saemodels.tools.arrays import Floats, Ints
+from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import few
 from saemodels.transforms import BaseTransform, Transform, read_transform
 
 # Below this, a correlation matrix is singular but for rounding.
 _LEAST_EIGENVALUE = 1e-9
+_NEGLIGIBLE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ def read_response(
     known = read_known(rows.endog, rows.options, rows.frame, labels)
     outside = beyond_scale(rows.endog, known, scale)
     modelled = np.where(outside, np.nan, rows.endog)
+    _check_precision(rows.options, ~np.isnan(modelled) & ~known, labels)
     direct_var, variance = variances.sampling_variances(
         modelled, known, rows.options, scale, labels, rows.endog_name
     )
@@ -75,6 +78,22 @@ def read_response(
         -1.0 if falls else 1.0,
         notes + known_notes(known, outside, labels) + variance_scale_notes(rows),
     )
+
+
+def _check_precision(options: dict[str, pd.Series], sampled: Bools, labels: pd.Index) -> None:
+    """With advice of its own, since these models take the variances as known."""
+    name = "effective_n" if "effective_n" in options else "sampling_var"
+    if name not in options or not sampled.any():
+        return
+    what = describe(options[name], name)
+    values = numeric(options[name][sampled], what, labels[sampled])
+    if (invalid := ~(values > _NEGLIGIBLE * np.median(np.nan_to_num(values).clip(0)))).any():
+        raise ValueError(
+            f"{what} is zero, negative or missing in {few(labels[sampled][invalid])}, with values "
+            f"{few(values[invalid])}. Smooth the variances with saemodels.survey.smooth_variances, "
+            'use transform="arcsine" with a pooled effective_n for rates, or blank the response '
+            "there to have it predicted. If every unit was observed, mark it with enumerated=."
+        )
 
 
 def check_correlations(matrices: Floats, labels: pd.Index, what: str, remedy: str) -> None:

@@ -17,8 +17,9 @@ from saemodels.base.results import RegressionResults
 from saemodels.prediction.table import long_table
 from saemodels.reporting.summary import Table, frame_table
 from saemodels.storage.records import saveable
-from saemodels.tools.arrays import Floats
+from saemodels.tools.arrays import Floats, Seed
 from saemodels.tools.messages import few
+from saemodels.tools.workers import Run
 
 
 @saveable("BlockResults", figures="model fit method nobs k_params converged llf llf_restricted")
@@ -69,7 +70,7 @@ class BlockResults(RegressionResults):
         return self.fit.params, self.fit.cov_params
 
     def _predictor(self, exog: object, *, backtransform: str = "bias-corrected") -> BlockPredictor:
-        return self._predictor_class(self._fitted, self.fit, exog, backtransform)
+        return self._predictor_class(self._fitted, exog, backtransform)
 
     def _combiner(self, options: dict[str, Any]) -> Combiner:
         """For the methods that take some of the options of `get_prediction`."""
@@ -140,7 +141,7 @@ class BlockResults(RegressionResults):
         return self._series("effects_standardized", self._residuals()[2])
 
     def _residuals(self) -> tuple[Floats, Floats, Floats]:
-        return self.model.exog @ self.fit.params, *standardized(self._fitted, self.fit)[:2]
+        return self.model.exog @ self.fit.params, *standardized(self._fitted)[:2]
 
     def mspe_components(self) -> pd.DataFrame:
         """The parts of the second-order MSPE, on the model's scale.
@@ -156,6 +157,26 @@ class BlockResults(RegressionResults):
         names = "g1", "g2", "g3", "bias", "mspe"
         return self._frame(**{name: np.where(known, 0, getattr(parts, name)) for name in names})
 
+    def bootstrap_params(self, reps: int = 200, *, rng: Seed = None) -> pd.DataFrame:
+        """Simulate surveys from this fit, and fit each again.
+
+        Their scatter shows the uncertainty of a parameter near a bound, where its standard error
+        does not.
+
+        Parameters
+        ----------
+        reps : int, default 200
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            For each replicate, the coefficients and then the variance parameters.
+        """
+        blocks = self._fitted.replicates(Run.from_options(reps, rng, 1, None))
+        values = np.concatenate([np.hstack([block.params, block.values]) for block in blocks])
+        return pd.DataFrame(values, columns=[*self.model.param_names, *self.fit.names])
+
     def diagnostics(self) -> Diagnostics:
         """Checks of the model's assumptions, on the model's scale.
 
@@ -163,7 +184,7 @@ class BlockResults(RegressionResults):
         -------
         Diagnostics
         """
-        return block_diagnostics(self._fitted, self.fit, self.fittedvalues)
+        return block_diagnostics(self._fitted, self.fittedvalues)
 
     def summary_facts(self) -> dict[str, object]:
         model = self.model

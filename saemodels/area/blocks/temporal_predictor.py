@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saemodels.area.blocks.kernels.fitting import BlockFit
 from saemodels.area.blocks.panel import PanelModel, dated_labels
 from saemodels.area.blocks.predictor import BlockPredictor, FittedCells
 from saemodels.intake.columns import describe, is_missing
@@ -23,10 +22,8 @@ class TemporalPredictor(BlockPredictor):
 
     model: PanelModel
 
-    def __init__(
-        self, fitted: FittedCells, fit: BlockFit, exog: object, backtransform: str
-    ) -> None:
-        super().__init__(fitted, fit, exog, backtransform)
+    def __init__(self, fitted: FittedCells, exog: object, backtransform: str) -> None:
+        super().__init__(fitted, exog, backtransform)
         model = self.model
         self.report.settings["time"] = model._time_name
         self.unit_codes, self.date_codes = model.unit_codes[self.rows], model.date_codes[self.rows]

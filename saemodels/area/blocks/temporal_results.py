@@ -215,7 +215,8 @@ def _by_date(weights: Mapping[Hashable, float] | pd.Series, model: PanelModel) -
     """A calendar date may be asked for as text."""
     if isinstance(weights, Mapping | pd.Series) and model.time_unit not in ("number", "category"):
         weights = pd.Series(weights)
-        line = read_dates(weights.index.to_series(), "The request", model.time_unit)
+        asked = [_as_date(date, model.dates[0]) for date in weights.index]
+        line = read_dates(pd.Series(asked), "The request", model.time_unit)
         times = line.times[line.codes]
         if (absent := ~np.isin(times, model.times)).any():
             raise ValueError(
@@ -224,3 +225,9 @@ def _by_date(weights: Mapping[Hashable, float] | pd.Series, model: PanelModel) -
             )
         weights = weights.set_axis(model.dates[np.searchsorted(model.times, times)])
     return read_weights(weights, model.dates, "dates")
+
+
+def _as_date(date: Hashable, like: Hashable) -> Hashable:
+    """2019 and "2019" name a yearly period."""
+    is_year = isinstance(like, pd.Period) and str(like).isdigit() and str(date).isdigit()
+    return pd.Period(str(date), like.freq) if is_year else date  # type: ignore[attr-defined]

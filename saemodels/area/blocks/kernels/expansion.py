@@ -74,11 +74,10 @@ class BlockExpansion:
         self, grid: BlockGrid, form: CovarianceForm, values: Floats, free: Bools, restricted: bool
     ) -> None:
         point, self.restricted = values[None], restricted
-        shared, slopes = (None, {}) if form.shared is None else form.shared(point)
-        self.inverse = BlockInverse(grid, form.blocks(point), shared)
+        self.inverse = form.inverse(grid, point)
         self.regression = BlockRegression(self.inverse)
         self._slopes = form.derivatives(point)[0, free]
-        self._shared_slopes = [slopes.get(at) for at in np.flatnonzero(free)]
+        self._shared_slopes = [self.inverse.shared_slopes.get(at) for at in np.flatnonzero(free)]
 
     @cached_property
     def information(self) -> Floats:

@@ -6,8 +6,15 @@ import numpy as np
 
 from saemodels.area.blocks.kernels.expansion import BlockExpansion
 from saemodels.area.blocks.kernels.forms import CovarianceForm
-from saemodels.area.blocks.kernels.inverse import BlockGrid, diagonal, flat, times, transposed
-from saemodels.area.blocks.kernels.search import maximize_likelihood, regression_at
+from saemodels.area.blocks.kernels.inverse import (
+    BlockGrid,
+    BlockRegression,
+    diagonal,
+    flat,
+    times,
+    transposed,
+)
+from saemodels.area.blocks.kernels.search import maximize_likelihood
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Bools, Floats
 
@@ -135,7 +142,10 @@ class BlockBootstrap:
         self.grid, self.form, self.fit = grid, form, fit
         point = fit.values[None]
         self.effects, self.errors = _root(form.blocks(point)[0]), _root(grid.errors)
-        self.shared = None if form.shared is None else _root(form.shared(point)[0][0])
+        self.shared = None
+        if form.shared is not None:
+            shared = form.shared(point)
+            self.shared = _root((shared.variance * shared.pattern)[0])
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Floats, Floats]:
         """True values and direct estimates."""
@@ -160,7 +170,7 @@ class BlockBootstrap:
                 grid, searched, starts, fit.free, resid, restricted, _REFIT_TOLERANCE
             ).points
         )
-        regression = regression_at(grid, self.form, values)
+        regression = BlockRegression(self.form.inverse(grid, values))
         shift, weights = regression.project(resid[..., None])
         params, variance = rough + shift[..., 0], regression.inverse.variance
         synthetic = (params @ flat(grid.basis[None])[0].T).reshape(truth.shape)

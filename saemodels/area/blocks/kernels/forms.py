@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from saemodels.area.blocks.kernels.inverse import BlockGrid, BlockInverse, SharedEffects, transposed
 from saemodels.tools.arrays import Bools, Floats
 
 MOST_RHO = 0.999
@@ -50,11 +51,11 @@ class SearchCoordinates:
 
 @dataclass(frozen=True)
 class CovarianceForm:
-    """``blocks`` gives G for each row of parameters, and ``shared`` S and its derivatives."""
+    """``blocks`` gives G for each row of parameters, and ``shared`` S."""
 
     coordinates: Sequence[Coordinate]
     blocks: Callable[[Floats], Floats]
-    shared: Callable[[Floats], tuple[Floats, dict[int, Floats]]] | None = None
+    shared: Callable[[Floats], SharedEffects] | None = None
     search: SearchCoordinates | None = None
 
     @property
@@ -64,6 +65,10 @@ class CovarianceForm:
     def array(self, field: str) -> Floats:
         """One field of all coordinates, which take the last axis."""
         return np.array([getattr(one, field) for one in self.coordinates], dtype=float).T
+
+    def inverse(self, grid: BlockGrid, points: Floats) -> BlockInverse:
+        shared = None if self.shared is None else self.shared(points)
+        return BlockInverse(grid, self.blocks(points), shared)
 
     def searched(self, free: Bools) -> tuple["CovarianceForm", Callable[[Floats], Floats]]:
         """The form to search in, and the way from its points to the parameters."""
@@ -157,13 +162,15 @@ def on_map(form: CovarianceForm, weights: Floats) -> CovarianceForm:
     """A form whose first parameter is the variance of a lasting effect, with that one SAR(1)."""
     rho, last = replace(correlation("rho_space"), starts=(0.5, 0.2, 0.0)), len(form.coordinates)
 
-    def shared(points: Floats) -> tuple[Floats, dict[int, Floats]]:
-        variance, strength = _columns(points[:, [0, last]])
-        spreading = np.linalg.inv(np.eye(len(weights)) - strength * weights)
-        pattern = spreading @ spreading.swapaxes(1, 2)
+    def shared(points: Floats) -> SharedEffects:
+        variance, strength = _columns(points[:, [0, last]])[:, :, None]
+        filtering = np.eye(len(weights)) - strength * weights
+        spreading = np.linalg.inv(filtering)
+        pattern = spreading @ transposed(spreading)
         half = variance * (spreading @ weights @ pattern)
-        slope = half + half.swapaxes(1, 2)
-        return (variance * pattern)[:, None], {0: pattern[:, None], last: slope[:, None]}
+        slopes = {0: pattern, last: half + transposed(half)}
+        logs = -2 * np.linalg.slogdet(filtering[:, 0])[1]
+        return SharedEffects(variance, pattern, transposed(filtering) @ filtering, logs, slopes)
 
     search = form.search and replace(form.search, coordinates=[*form.search.coordinates, rho])
     others = np.arange(last + 1) > 0
@@ -175,9 +182,9 @@ def on_map(form: CovarianceForm, weights: Floats) -> CovarianceForm:
 def two_fold(groups: int, size: VarianceSize) -> CovarianceForm:
     """Blocks of one cell, which share the effect of their group."""
 
-    def shared(points: Floats) -> tuple[Floats, dict[int, Floats]]:
+    def shared(points: Floats) -> SharedEffects:
         ones = np.ones((len(points), groups, 1, 1))
-        return points[:, 0, None, None, None] * ones, {0: ones}
+        return SharedEffects(points[:, 0, None, None, None], ones, ones, 0.0, {0: ones})
 
     variances = size.variance("sigma2_within"), size.variance("sigma2_u", 0.5, 0.8, 0.2)
     return CovarianceForm(variances, lambda points: points[:, 1, None, None], shared)

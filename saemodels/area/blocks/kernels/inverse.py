@@ -116,14 +116,30 @@ class BlockGrid:
         return params, (endog - np.tensordot(params, self.basis, (1, 2))) * self.observed
 
 
+@dataclass(frozen=True)
+class SharedEffects:
+    """S, as ``variance`` times a ``pattern``, with the pattern's inverse and log determinant.
+
+    ``slopes`` are the derivatives of S, by the position of the parameter.
+    """
+
+    variance: Floats
+    pattern: Floats
+    inverse: Floats
+    log_determinant: Floats | float
+    slopes: dict[int, Floats]
+
+
 class BlockInverse:
     """W = own - A C A', where A = own Z, and C is the shared effects' covariance given the data.
 
     ``own`` inverts each block by itself, with zeros for its unobserved cells.
     """
 
-    def __init__(self, grid: BlockGrid, blocks: Floats, shared: Floats | None) -> None:
-        self.grid, self.blocks, self.shared = grid, blocks, shared
+    def __init__(self, grid: BlockGrid, blocks: Floats, shared: SharedEffects | None) -> None:
+        self.grid, self.blocks = grid, blocks
+        self.shared = None if shared is None else shared.variance * shared.pattern
+        self.shared_slopes = {} if shared is None else shared.slopes
         identity = np.eye(blocks.shape[-1])
         self.own, logs = invert(np.where(grid.pairs, blocks[:, None] + grid.errors, identity))
         self.own *= grid.pairs
@@ -131,11 +147,11 @@ class BlockInverse:
         if shared is not None:
             self.loadings = self.own.sum(axis=-1, keepdims=True)
             self.precision = self.gather(self.loadings)
-            scaled = np.sqrt(self.precision) * shared
-            inner = scaled * transposed(np.sqrt(self.precision)) + np.eye(shared.shape[-1])
-            inverse, logs = invert(inner)
-            self.posterior = shared - times(transposed(scaled), times(inverse, scaled))
-            self.log_determinant += logs.sum(axis=1)
+            # From the inverse of S, since S itself grows without bound as rho_space nears 1.
+            seen = shared.variance * self.precision * np.eye(shared.pattern.shape[-1])
+            inverse, logs = invert(shared.inverse + seen)
+            self.posterior = shared.variance * inverse
+            self.log_determinant += logs.sum(axis=1) + shared.log_determinant
 
     def gather(self, vectors: Floats) -> Floats:
         """Z' times vectors, as (replicates, n, s, columns)."""

@@ -8,7 +8,6 @@ import numpy as np
 from saemodels.area.blocks.kernels.forms import CovarianceForm
 from saemodels.area.blocks.kernels.inverse import (
     BlockGrid,
-    BlockInverse,
     BlockRegression,
     flat,
     times,
@@ -24,17 +23,11 @@ _NEAR_TOP = 1e-5
 Evaluation = tuple[Floats, Floats, Floats]
 
 
-def regression_at(grid: BlockGrid, form: CovarianceForm, points: Floats) -> BlockRegression:
-    shared = None if form.shared is None else form.shared(points)[0]
-    return BlockRegression(BlockInverse(grid, form.blocks(points), shared))
-
-
 def likelihood(
     grid: BlockGrid, form: CovarianceForm, points: Floats, resid: Floats, restricted: bool
 ) -> Evaluation:
     """Heights up to a constant, scores, and the average of observed and expected information."""
-    shared, shared_slopes = (None, {}) if form.shared is None else form.shared(points)
-    inverse = BlockInverse(grid, form.blocks(points), shared)
+    inverse = form.inverse(grid, points)
     regression, slopes = BlockRegression(inverse), form.derivatives(points)
     weights = regression.project(resid[..., None])[1]
     squares = (weights[..., 0] * resid).sum(axis=(1, 2))
@@ -49,10 +42,10 @@ def likelihood(
     excess = rows[0] @ transposed(rows[1]) - inverse.diagonal_blocks.sum(axis=1)
     score = (slopes * excess[:, None]).sum(axis=(2, 3)) / 2
     moves = np.moveaxis(times(weights[:, None, ..., 0], slopes), 1, -1)
-    if shared is not None:
+    if inverse.shared is not None:
         gathered = inverse.gather(left)
         excess = gathered @ transposed(inverse.gather(right)) - inverse.precision * inverse.unshrunk
-        for at, slope in shared_slopes.items():
+        for at, slope in inverse.shared_slopes.items():
             score[:, at] += (slope * excess).sum(axis=(1, 2, 3)) / 2
             moves[..., at] += inverse.spread(times(slope, gathered[..., :1]))[..., 0]
     return height, score, transposed(flat(moves)) @ flat(regression.project(moves)[1]) / 2
