@@ -49,6 +49,11 @@ def test_a_term_of_one_area_pays_its_penalty():
     assert select(model, "wise").selected == ["g", "x1"]
 
 
+def test_a_real_term_that_the_full_model_lacks_is_not_taken_for_noise():
+    model = model_of(make_units()[0], "x1 + x2")
+    assert select(model, "wise", candidates=["x1", "x1 + g"]).selected == ["x1", "g"]
+
+
 @pytest.mark.parametrize("criterion", ["wise-resampled", "fence", "lasso"])
 def test_neither_the_order_of_rows_nor_any_unit_matters(criterion):
     survey = make_units()[0]

@@ -42,14 +42,15 @@ class HeldUnits(Held):
         """A row for each area's residuals, and then rows for what the fit took out of them.
 
         An area's residuals have the covariance I - H, so its block of the hat matrix is added.
+        The fit is of the whole basis, since a listed candidate may have more than the full model.
         """
-        full, absorbed = self.full[0], np.zeros((basis.shape[1], basis.shape[1]))
-        for start, size in zip(self.starts, self.sizes, strict=True):
-            shared = full[start : start + size].T @ basis[start : start + size]
-            absorbed += shared.T @ shared
+        resid, absorbed = self.endog - basis @ (self.endog @ basis), 0 * np.eye(basis.shape[1])
+        for rows in np.split(basis, self.starts[1:]):
+            products = rows.T @ rows
+            absorbed += products @ products
         values, vectors = np.linalg.eigh(absorbed)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        return np.vstack([self._sums(basis * self.resid[:, None]), root])
+        return np.vstack([self._sums(basis * resid[:, None]), root])
 
     def variance_influence(self) -> Floats:
         """Each area's terms of the scores within areas and between them, over the information."""
