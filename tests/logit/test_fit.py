@@ -13,7 +13,7 @@ import saemodels as sae
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.effects import Effects
 from saemodels.unit.logit.law import LogitLaw
-from saemodels.unit.logit.quadrature import AdaptiveRule, BinomialCells, find_peak
+from saemodels.unit.logit.quadrature import AdaptiveRule, AreaCells, find_peak
 from tests import reference
 from tests.logit.helpers import GRID, country, draw, grid_llf, logit
 
@@ -56,7 +56,7 @@ def test_the_fit_is_the_maximum_of_the_integrated_likelihood():
 @pytest.mark.parametrize("nodes", [1, 2, 5])
 def test_the_gradient_is_exact_for_few_nodes(nodes):
     data = draw(2, sigma=2, size=3)
-    cells = BinomialCells(
+    cells = AreaCells(
         np.column_stack([np.ones(60), data["x"]]), data["area"].to_numpy(), np.ones(60)
     )
     successes, theta = cells.add(data["y"]), np.array([0.3, -0.4, 1.7])

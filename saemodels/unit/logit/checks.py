@@ -11,7 +11,7 @@ from saemodels.tools.messages import few
 from saemodels.tools.options import check_count
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.logit import glmm
-from saemodels.unit.logit.quadrature import BinomialCells
+from saemodels.unit.logit.quadrature import AreaCells
 
 _NO_LINEAR_MEAN = (
     "An area's rate depends on each unit's covariates. Pass census rows as population."
@@ -62,7 +62,7 @@ def check_whole(values: Floats, what: str, least: int, most: Any = np.inf) -> No
         )
 
 
-def _separating(cells: BinomialCells, successes: Floats) -> Floats | None:
+def _separating(cells: AreaCells, successes: Floats) -> Floats | None:
     """Coefficients that order the outcomes perfectly, apart from ties, if there are any."""
     chance = glmm.plain_logit(cells, successes)[1]
     if np.minimum(chance, 1 - chance).min() > _SUSPECT_CHANCE:
@@ -79,7 +79,7 @@ def _separating(cells: BinomialCells, successes: Floats) -> Floats | None:
 
 
 def check_separation(
-    cells: BinomialCells, successes: Floats, response: str, names: Sequence[str]
+    cells: AreaCells, successes: Floats, response: str, names: Sequence[str]
 ) -> None:
     """Refuse data whose likelihood has no maximum."""
     successes = cells.add(successes)
@@ -106,7 +106,7 @@ def check_separation(
 
 
 def review(
-    cells: BinomialCells, successes: Floats, trials: Floats, fit: UnitFit, nodes: int, response: str
+    cells: AreaCells, successes: Floats, trials: Floats, fit: UnitFit, nodes: int, response: str
 ) -> list[str]:
     """Refuse a fit that ran away, and list the reasons to doubt any other."""
     if fit.sigma2_u >= glmm.LARGEST_SIGMA**2:
@@ -131,7 +131,7 @@ def review(
 
 
 def _dispersion(
-    cells: BinomialCells, successes: Floats, trials: Floats, fit: UnitFit
+    cells: AreaCells, successes: Floats, trials: Floats, fit: UnitFit
 ) -> tuple[float, float]:
     """Pearson's statistic of the rows with several trials over their number, and its z score."""
     several = trials > 1

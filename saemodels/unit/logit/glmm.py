@@ -8,8 +8,8 @@ from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.logit.quadrature import (
     AdaptiveRule,
-    BinomialCells,
-    Peak,
+    AreaCells,
+    AreaPeak,
     find_peak,
     log_binomial,
 )
@@ -22,7 +22,7 @@ _LEAST_FOR_INFORMATION = 7
 _TOLERANCE = 1e-10
 
 
-def plain_logit(cells: BinomialCells, successes: Floats) -> tuple[Maxima, Floats]:
+def plain_logit(cells: AreaCells, successes: Floats) -> tuple[Maxima, Floats]:
     """The fit without area effects, and the cells' probabilities."""
     basis, trials = cells.basis, cells.trials
 
@@ -39,7 +39,7 @@ def plain_logit(cells: BinomialCells, successes: Floats) -> tuple[Maxima, Floats
 
 
 def _with_effects(
-    cells: BinomialCells, successes: Floats, start: Floats, nodes: int
+    cells: AreaCells, successes: Floats, start: Floats, nodes: int
 ) -> tuple[Maxima, Floats]:
     """The fit, and the modes of the areas' scores."""
     modes = np.zeros(len(cells.starts))
@@ -61,7 +61,7 @@ def prediction_nodes(sigma2_u: float) -> int:
     return int(min(9 + 12 * sigma2_u, MOST_NODES))
 
 
-def fit_binomial(cells: BinomialCells, successes: Floats, trials: Floats, nodes: int) -> UnitFit:
+def fit_binomial(cells: AreaCells, successes: Floats, trials: Floats, nodes: int) -> UnitFit:
     """Fit the survey's rows. Separated data give extreme estimates, not an error."""
     constant, successes = log_binomial(successes, trials), cells.add(successes)
     plain, chance = plain_logit(cells, successes)
@@ -93,7 +93,7 @@ def fit_binomial(cells: BinomialCells, successes: Floats, trials: Floats, nodes:
     )
 
 
-def _variance_error(cells: BinomialCells, peak: Peak) -> Floats:
+def _variance_error(cells: AreaCells, peak: AreaPeak) -> Floats:
     """The bias and standard error of sigma2_u, and the mean precision of an area's residual.
 
     They are those of the model that is linear at the peak.
@@ -111,7 +111,7 @@ def _variance_error(cells: BinomialCells, peak: Peak) -> Floats:
     return np.array([-leverage.sum() / squares, np.sqrt(2 / squares), precision.mean()])
 
 
-def coarseness(cells: BinomialCells, successes: Floats, fit: UnitFit, nodes: int) -> float:
+def coarseness(cells: AreaCells, successes: Floats, fit: UnitFit, nodes: int) -> float:
     """How many standard errors the estimates would move under a much finer quadrature."""
     if fit.sigma2_u == 0:
         return 0.0

@@ -15,7 +15,7 @@ from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.effects import Drawn, Effects
 from saemodels.unit.kernels.law import Law
 from saemodels.unit.logit import glmm
-from saemodels.unit.logit.quadrature import BinomialCells, odds
+from saemodels.unit.logit.quadrature import AreaCells, odds
 
 #: A cell's width, in log odds.
 _CELL_WIDTH = 0.3
@@ -146,8 +146,8 @@ class LogitEngine(Engine):
         return np.ones(len(units)) if self.size is None else units.columns[self.size]
 
     @lazy
-    def cells(self) -> BinomialCells:
-        return BinomialCells(self.survey.units.exog, self.survey.units.area, self.trials)
+    def cells(self) -> AreaCells:
+        return AreaCells(self.survey.units.exog, self.survey.units.area, self.trials)
 
     def estimate(self, values: Floats) -> UnitFit:
         return glmm.fit_binomial(

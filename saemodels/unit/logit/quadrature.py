@@ -23,7 +23,7 @@ def odds(logits: Floats) -> Floats:
     return np.exp(np.minimum(logits, LARGEST_LOGIT))
 
 
-class BinomialCells:
+class AreaCells:
     """A survey's design. Rows with one area and the same covariates form one binomial cell.
 
     The cells' order does not depend on the order of the rows.
@@ -66,7 +66,7 @@ class BinomialCells:
 
 
 @dataclass(frozen=True)
-class Peak:
+class AreaPeak:
     """Each area's posterior of its score at the mode, and the cells' probabilities there."""
 
     linear: Floats
@@ -76,7 +76,7 @@ class Peak:
     chance: Floats
 
 
-def find_peak(cells: BinomialCells, successes: Floats, theta: Floats, start: Floats) -> Peak:
+def find_peak(cells: AreaCells, successes: Floats, theta: Floats, start: Floats) -> AreaPeak:
     """Newton's method, whose steps are short enough on the logit scale to always converge."""
     linear = np.clip(cells.basis @ theta[:-1], -LARGEST_LOGIT, LARGEST_LOGIT)
     sigma, mode = float(theta[-1]), start
@@ -90,7 +90,7 @@ def find_peak(cells: BinomialCells, successes: Floats, theta: Floats, start: Flo
         if (step**2 * curvature).max() < 1e-18:
             break
         mode = mode + np.clip(step, -longest, longest)
-    return Peak(linear, sigma, mode, curvature, chance)
+    return AreaPeak(linear, sigma, mode, curvature, chance)
 
 
 class AdaptiveRule:
@@ -99,7 +99,7 @@ class AdaptiveRule:
     ``scores`` and ``posterior`` are (areas, nodes). ``llf`` lacks the binomial coefficients.
     """
 
-    def __init__(self, cells: BinomialCells, successes: Floats, peak: Peak, nodes: int) -> None:
+    def __init__(self, cells: AreaCells, successes: Floats, peak: AreaPeak, nodes: int) -> None:
         self.cells, self.successes, self.peak = cells, successes, peak
         points, rule_weights = gauss_rule(nodes, normal=True)
         self.offsets = points / np.sqrt(peak.curvature)[:, None]

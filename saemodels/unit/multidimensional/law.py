@@ -16,7 +16,7 @@ from saemodels.unit.kernels.effects import Drawn
 from saemodels.unit.kernels.law import Law
 from saemodels.unit.logit import glmm
 from saemodels.unit.logit.law import LogitEngine, LogitLaw
-from saemodels.unit.logit.quadrature import BinomialCells
+from saemodels.unit.logit.quadrature import AreaCells
 from saemodels.unit.multidimensional.counting import patterns
 
 
@@ -110,7 +110,7 @@ class PatternEngine(LogitEngine):
             cells = self.cells
             if self.chained and position:
                 exog = np.column_stack([units.exog, deprived[:, :position]])
-                cells = BinomialCells(exog, units.area, self.trials)
+                cells = AreaCells(exog, units.area, self.trials)
             parts.append(glmm.fit_binomial(cells, own, self.trials, self.nodes))
         return UnitFit(
             params=np.concatenate([part.params for part in parts]),

@@ -1,0 +1,1 @@
+"""The binomial logit model with area and cluster effects, on arrays."""
