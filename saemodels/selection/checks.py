@@ -38,7 +38,7 @@ def overridden(model: RegressionModel, harmless: tuple[str, ...]) -> list[str]:
 
 def is_plain(model: RegressionModel) -> bool:
     """False for a unit-level model with clusters or unequal variances."""
-    return bool(getattr(model, "is_plain", True))
+    return not isinstance(model, NestedErrorEBP) or model.is_plain
 
 
 def _check_hooks(model: RegressionModel, what: str, harmless: tuple[str, ...], remedy: str) -> None:

@@ -46,6 +46,7 @@ def test_bad_requests():
         ("log", "a list"),
         ([], "a list"),
         ([None, "none"], "twice"),
+        (["ordered-quantile"], "no likelihood"),
         (["sqrt"], "'box-cox'"),
     ]:
         with pytest.raises(ValueError, match=message):

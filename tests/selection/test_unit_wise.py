@@ -16,10 +16,6 @@ from tests.studies import unit_selection as study
 pytestmark = pytest.mark.filterwarnings("ignore::saemodels.BoundaryWarning")
 
 
-class NotPlain(sae.NestedErrorEBP):
-    is_plain = False
-
-
 def test_scores_follow_their_definition_with_dense_matrices():
     survey = make_units()[0]
     model = model_of(survey, "g + x1 + z", transform="log")
@@ -129,11 +125,23 @@ def test_hooks_are_called_or_refused():
 def test_scores_on_the_plain_model_say_so(criterion):
     survey = make_units()[0]
     plain, other = (
-        select(model_of(survey, cls=cls), criterion, rng=0)
-        for cls in (sae.NestedErrorEBP, NotPlain)
+        select(model_of(survey, **options), criterion, rng=0)
+        for options in ({}, {"variance": "~ g"})
     )
     pd.testing.assert_frame_equal(other.table, plain.table)
     assert "on the plain model" in other.notes[0] and not plain.notes
+
+
+def test_a_model_with_clusters_is_scored_and_predicts_by_its_own_fit():
+    survey, census = (frame.assign(psu=frame.index % 60) for frame in make_units())
+    survey = survey.assign(y=survey.y + np.sin(survey.psu))
+    model = model_of(survey, "x1 + x2", clusters="psu", population=census)
+    choice = select(model, "bic", transforms=[None])
+    own = model.with_formula("x1").fit("ml")
+    assert choice.table.score[1] == pytest.approx(own.bic) and own.sigma2_v > 0
+    assert choice.transforms.score["none"] == pytest.approx(model.fit("ml").bic)
+    found, full = (r.get_prediction(reps=10, rng=0) for r in (choice, choice.full))
+    np.testing.assert_allclose(found.mspe, full.mspe + (found.estimate - full.estimate) ** 2)
 
 
 def test_the_wise_distribution_has_the_spread_of_the_estimates():

@@ -9,7 +9,14 @@ from scipy import stats
 from saemodels.base.model import RegressionModel, replaced
 from saemodels.selection.checks import HELD_HOOKS, check_model, check_units, quiet_fit
 from saemodels.tools.messages import ConvergenceWarning, warn
-from saemodels.transforms import BaseTransform, Identity, for_records, is_free, read_transform
+from saemodels.transforms import (
+    BaseTransform,
+    Identity,
+    OrderedQuantile,
+    for_records,
+    is_free,
+    read_transform,
+)
 from saemodels.unit.model import NestedErrorEBP
 
 Transforms = str | Iterable[str | BaseTransform | None]
@@ -66,9 +73,14 @@ def _read(model: NestedErrorEBP, transforms: Transforms) -> list[BaseTransform]:
     elif isinstance(transforms, str) or not np.iterable(transforms):
         listed = []
     else:
-        listed = [read_transform(option, _NAMES) for option in transforms]
+        listed = [read_transform(option, (*_NAMES, "ordered-quantile")) for option in transforms]
     if not listed:
         raise ValueError("transforms= takes 'all', or a list such as [None, 'log', 'box-cox'].")
+    if any(isinstance(transform, OrderedQuantile) for transform in listed):
+        raise ValueError(
+            "The ordered quantile transform is fitted to the response's ranks, so it has no "
+            "likelihood to compare. Leave it out, and compare its diagnostics() with the best's."
+        )
     names = pd.Index([transform.name for transform in listed])
     if names.has_duplicates:
         raise ValueError(
