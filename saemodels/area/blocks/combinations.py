@@ -1,6 +1,7 @@
 """Weighted sums of an area's estimates, such as a change or a mean of years, with their MSPE."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from saemodels.area.blocks.predictor import BlockPredictor
 from saemodels.intake.columns import numeric
 from saemodels.intake.compound import label_depth
 from saemodels.intake.labels import locate_labels, unique_labels
+from saemodels.prediction.comparisons import offer_errors
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.prediction.interval_levels import offer_normal
 from saemodels.prediction.pipeline import Pipeline
@@ -67,9 +69,7 @@ class Combiner:
 
     def columns(self, weights: sparse.csr_array) -> dict[str, Any]:
         """The columns of an `AreaEstimates`, but for the intervals."""
-        predictor, (count, cells) = self.predictor, weights.shape
-        sums = _CellSums(pd.RangeIndex(count), np.zeros(cells, int), np.ones(cells), weights)
-        pipeline = Pipeline(predictor, self.steps, sums, self.run)
+        predictor, pipeline = self.predictor, self._pipeline(weights, self.run)
         estimate, point = pipeline.published[:, 0], pipeline.point
         if self.method == "bootstrap":
             mspe = pipeline.errors().mspe[:, 0]
@@ -108,7 +108,30 @@ class Combiner:
         offer_normal(estimates, bounds)
         return estimates
 
-    def reach(self, weights: sparse.csr_array) -> Floats:
+    def contrast(
+        self,
+        weights: sparse.csr_array,
+        labels: pd.Index,
+        alpha: float,
+        by_slot: pd.Series,
+        total: bool,
+    ) -> AreaEstimates:
+        """The estimates of sums that give each date or response its weight in ``by_slot``."""
+        estimates = self.estimates(self.columns(weights), labels, alpha, self._reach(weights))
+        used = by_slot[by_slot != 0].items()
+        estimates.settings["weights"] = ", ".join(f"{k}: {weight:.4g}" for k, weight in used)
+        estimates.settings |= {"total": True} if total else {}
+        # A seed that nothing used is not recorded, so the ranks must not depend on it.
+        run = self.run if self.method == "bootstrap" else replace(self.run, seed=0)
+        offer_errors(estimates, lambda: self._pipeline(weights, run).errors().joint)
+        return estimates
+
+    def _pipeline(self, weights: sparse.csr_array, run: Run) -> Pipeline:
+        count, cells = weights.shape
+        sums = _CellSums(pd.RangeIndex(count), np.zeros(cells, int), np.ones(cells), weights)
+        return Pipeline(self.predictor, self.steps, sums, run)
+
+    def _reach(self, weights: sparse.csr_array) -> Floats:
         """The least and the greatest value that each sum can take."""
         cells = self.predictor.cells
         low, high = (np.tile(bound, len(cells.areas)) for bound in (cells.lower, cells.upper))

@@ -54,6 +54,8 @@ class BlockModel(RegressionModel):
 
     areas: pd.Index
     area_column: Any
+    #: With several responses, the design of each.
+    designs: list[Design]
     #: Each cell's block and slot, and the grid's shape.
     _layout: tuple[Ints, Ints, tuple[int, int]]
 

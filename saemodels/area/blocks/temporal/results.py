@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from saemodels.area.blocks.combinations import read_weights
-from saemodels.area.blocks.panel import PanelModel
 from saemodels.area.blocks.predictor import BlockPredictor
 from saemodels.area.blocks.results import BlockResults
-from saemodels.area.blocks.series_plot import series_plot
-from saemodels.area.blocks.temporal_predictor import TemporalPredictor
+from saemodels.area.blocks.temporal.panel import PanelModel
+from saemodels.area.blocks.temporal.predictor import TemporalPredictor
+from saemodels.area.blocks.temporal.series_plot import series_plot
 from saemodels.intake.compound import leading_labels
 from saemodels.intake.dates import read_dates
 from saemodels.intake.kinds import PerArea
@@ -158,10 +158,8 @@ class TemporalResults(BlockResults):
         assert isinstance(predictor, TemporalPredictor)
         by_date = _by_date(weights, predictor.model)
         sums, labels = predictor.sums(by_date[None], by, size, total)
-        estimates = combiner.estimates(combiner.columns(sums), labels, alpha, combiner.reach(sums))
-        used = zip(predictor.model.dates[by_date != 0], by_date[by_date != 0], strict=True)
-        estimates.settings["weights"] = ", ".join(f"{date}: {weight:.4g}" for date, weight in used)
-        estimates.settings |= {"total": True} if total else {}
+        by_slot = pd.Series(by_date, predictor.model.dates)
+        estimates = combiner.contrast(sums, labels, alpha, by_slot, total)
         estimates.results = self
         return estimates
 

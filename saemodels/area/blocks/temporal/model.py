@@ -11,10 +11,10 @@ from saemodels.area.blocks.kernels import forms
 from saemodels.area.blocks.kernels.expansion import BlockExpansion
 from saemodels.area.blocks.kernels.fitting import BlockFit
 from saemodels.area.blocks.other_rows import appended_labels, named_column
-from saemodels.area.blocks.overlap import ByLag, overlap_matrices, read_overlap
-from saemodels.area.blocks.panel import PanelModel, panel_labels
 from saemodels.area.blocks.responses import check_correlations, read_response
-from saemodels.area.blocks.temporal_results import TemporalResults
+from saemodels.area.blocks.temporal.overlap import ByLag, overlap_matrices, read_overlap
+from saemodels.area.blocks.temporal.panel import PanelModel, panel_labels
+from saemodels.area.blocks.temporal.results import TemporalResults
 from saemodels.intake.columns import describe
 from saemodels.intake.dates import lags_between, read_dates
 from saemodels.intake.kinds import Frame, Namespace, PerRow

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saemodels.area.blocks.panel import PanelModel, dated_labels
 from saemodels.area.blocks.predictor import BlockPredictor, FittedCells
+from saemodels.area.blocks.temporal.panel import PanelModel, dated_labels
 from saemodels.intake.columns import describe, is_missing
 from saemodels.intake.compound import part_names
 from saemodels.intake.kinds import PerArea

@@ -1,0 +1,1 @@
+"""Areas that are surveyed at several dates."""
