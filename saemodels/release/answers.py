@@ -37,8 +37,9 @@ class Answer:
     def rounded(self, values: Floats) -> Floats:
         """Numbers as the column can hold them."""
         values = values if self.decimals is None else np.round(values, self.decimals) + 0.0
-        narrow = str(self.dtype).lower() == "float32"
-        return values.astype(np.float32).astype(float) if narrow else values
+        if self.dtype.kind != "f":
+            return values
+        return values.astype(getattr(self.dtype, "numpy_dtype", self.dtype)).astype(float)
 
     def restore(self, values: Floats) -> pd.Series:
         if self.levels is None:
@@ -58,6 +59,8 @@ def read_answer(values: pd.Series, categorical: bool, places: Places) -> tuple[A
             f"{what} holds dates or times, and the day of an interview tells its cluster. Leave "
             "it out, or turn it into a number such as an age."
         )
+    if kind.startswith("mixed") and not values.map(pd.api.types.is_hashable).all():
+        raise ValueError(f"{what} holds lists or the like. Give each answer a column of its own.")
     missing = is_missing(values)
     if missing.all():
         raise ValueError(f"{what} is empty. Leave it out of columns.")

@@ -83,7 +83,7 @@ def utility(records: Microdata, real: Microdata, synthetic: Microdata) -> pd.Dat
             "margin_gap": _largest_gap(own, drawn),
             "corr_gap": gap,
             "area_kept": product / square if differs else np.nan,
-            "area_corr": product / np.sqrt(square * other) if differs and other else np.nan,
+            "area_corr": product / square**0.5 / other**0.5 if differs and other else np.nan,
         }
     index = pd.MultiIndex.from_tuples(rows, names=["column", "category"])
     return pd.DataFrame(list(rows.values()), index)

@@ -204,6 +204,7 @@ def test_polars_gives_the_same_files():
         (lambda d: d["kind"].mask(d.index < 4, "local"), "only one area have: 'local'"),
         (lambda d: d["kind"].mask(d.index % 200 == 0, "rare"), "'rare'"),
         (lambda d: d["x"].where(d.index % 40 == 0), "only 6 values"),
+        (lambda d: [[1]] * len(d), "holds lists"),
         (lambda d: np.nan, "is empty"),
         (lambda d: d["x"].mask(d.index == 3, np.inf), "infinite"),
     ],
