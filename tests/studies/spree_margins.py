@@ -104,9 +104,8 @@ def replicates_study(populations, reps, rng, areas=96):
     return {name: _figures(found) for name, found in runs.items()}
 
 
-def main(populations=60, reps=100):
-    rng, default = np.random.default_rng(2022), {"default": {}}
-    show(shares_study(populations, reps, rng), "shares")
+def other_cases(populations=20, reps=100):
+    rng, default = np.random.default_rng(2023), {"default": {}}
     cases = {
         "little movement anywhere": {"restless": 0.02},
         "much movement everywhere": {"calm": 0.2},
@@ -114,11 +113,19 @@ def main(populations=60, reps=100):
         "cv stated as half": {"stated": CV / 2},
         "cv stated as double": {"stated": CV * 2},
     }
-    rows = {
-        k: shares_study(populations, reps, rng, default, **v)["default"] for k, v in cases.items()
-    }
-    show(rows, "case")
-    show(replicates_study(populations, reps, rng), "margin", "errors", "counts of")
+    rows = {k: shares_study(populations, reps, rng, default, **v) for k, v in cases.items()}
+    show({name: found["default"] for name, found in rows.items()}, "case")
+
+
+def replicated(populations=40, reps=100):
+    found = replicates_study(populations, reps, np.random.default_rng(2024))
+    show(found, "margin", "errors", "counts of")
+
+
+def main():
+    show(shares_study(60, 100, np.random.default_rng(2022)), "shares")
+    other_cases()
+    replicated()
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ class PredictedCensus(Saveable):
         # Half a unit on both sides keeps an empty cell's ratio finite, and near 1.
         half = 0.5 / np.maximum(cells.size[:, None], 1)
         ratios = [
-            (draws.truth + half) / (draws.estimate + half)
+            (np.maximum(draws.truth, 0) + half) / (draws.estimate + half)
             for draws in predictor.replicates(run, False)
             if draws.truth is not None
         ]
