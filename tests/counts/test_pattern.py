@@ -21,8 +21,7 @@ def res(kind):
 
 
 def test_the_contract(res):
-    skip = ["hooks", "other-areas", "recovery"]
-    assert "mspe" in sae.testing.check_model(res.model, reps=50, skip=skip)
+    assert "mspe" in sae.testing.check_model(res.model, reps=50)
 
 
 def test_unsampled_and_other_areas(res):
