@@ -1,6 +1,5 @@
 """The classes of a map."""
 
-import numbers
 import warnings
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -22,13 +21,14 @@ _MOST_SEARCHED = 300
 def class_breaks(values: Floats, classes: Classes, scheme: str) -> Floats:
     """The values between classes. A class includes its lower limit."""
     scheme = choose("scheme", scheme, SCHEMES)
-    if not isinstance(classes, numbers.Number | str):
+    if np.ndim(classes):
         return _given(classes)
     number = check_count("classes", classes, 2)
     if number > _MOST_CLASSES:
         raise ValueError(f"classes={number} are too many to tell apart: use up to {_MOST_CLASSES}.")
     values = np.sort(values[np.isfinite(values)])
     distinct = np.unique(values)
+    cuts: np.ndarray
     if len(distinct) <= number:
         cuts = (distinct[1:] + distinct[:-1]) / 2
     elif scheme == "quantiles":
@@ -56,7 +56,7 @@ def _classified(values: Floats, number: int, scheme: str) -> Floats:
     return (tops + values[np.searchsorted(values, tops, "right")]) / 2
 
 
-def _given(classes: Sequence[float]) -> Floats:
+def _given(classes: Classes) -> Floats:
     cuts = np.asarray(classes, dtype=float)
     if cuts.ndim != 1 or not 0 < len(cuts) < _MOST_CLASSES or not np.isfinite(cuts).all():
         raise ValueError(

@@ -131,7 +131,11 @@ def _display(
     language: str,
 ) -> Display:
     settings, values = estimates.settings, values[np.isfinite(values)]
+    # An area-level model of a column "gini" estimates a Gini index.
     kind = "" if of_data else name
+    named = name if of_data else _response(estimates) if kind == "" else ""
+    if named in _POVERTY - {"index", "incidence"} or _INEQUALITY.fullmatch(named):
+        name = kind = named
     total = bool(settings.get("total")) or settings.get("proportions") is False or kind == "total"
     if unit is None:
         within = len(values) > 0 and values.min() >= 0 and values.max() <= 1
@@ -159,10 +163,14 @@ def _around(unit: str) -> tuple[str, str]:
     return (before, after) if place else ("", f"\u00a0{unit}" if unit else "")
 
 
+def _response(estimates: Tabulated) -> str:
+    name = getattr(getattr(estimates.results, "model", None), "endog_names", None)
+    return name if isinstance(name, str) else ""
+
+
 def _title(estimates: Tabulated, name: str, kind: str, total: bool, language: str) -> str:
     said = words(language)
-    response = getattr(getattr(estimates.results, "model", None), "endog_names", None)
-    response = _readable(response) if isinstance(response, str) else ""
+    response = _readable(_response(estimates))
     if not name:
         return response or said["estimate"]
     if total and kind in _POVERTY | {"mean"}:

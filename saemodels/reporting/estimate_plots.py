@@ -1,7 +1,7 @@
 """The plots of `AreaEstimates`."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,8 @@ class EstimatePlots:
             sides = (pairs[:, axis] < span[0], pairs[:, axis] > span[1])
             for marker, beyond in zip(markers, sides, strict=True):
                 if beyond.any():
-                    style.mark_beyond(ax, *np.clip(pairs[beyond], *span).T, marker)
+                    edge = np.clip(pairs[beyond], *span)
+                    style.mark_beyond(ax, edge[:, 0], edge[:, 1], marker)
                     ax.set(xlim=span, ylim=span)
         for each in (ax.xaxis, ax.yaxis):
             each.set_major_formatter(style.number_format(display))
@@ -303,7 +304,7 @@ class EstimatePlots:
         cmap: Any = "viridis",
         classes: Classes | None = 5,
         scheme: str = "quantiles",
-        scale_with: Sequence[Tabulated | str] | Tabulated | str = (),
+        scale_with: list[Tabulated | str] | Tabulated | str | None = None,
         year: Hashable = None,
         names: ByArea | str | None = None,
         units: str | None = None,
@@ -346,7 +347,8 @@ class EstimatePlots:
         table, display = self._rows(indicator, column, remedy, max_cv, units=units)
         pool = [table[column]]
         for other in scale_with if isinstance(scale_with, list | tuple) else [scale_with]:
-            pool.append(self._values_of(other, indicator, column))
+            if other is not None:
+                pool.append(self._values_of(other, indicator, column))
         table, date = _one_date(table, self, year)
         joined = JoinedShapes(shapes, area, table.index)
         values = np.concatenate(pool, dtype=float)
@@ -356,7 +358,7 @@ class EstimatePlots:
             shown = _CV if column.endswith("cv") else plain_display(column, values)
         colouring = Colouring(values, classes, scheme, cmap, shown)
         written = None if names is None else names_of(table.index, given_names(names, joined))
-        ax = choropleth(table, joined, column, colouring, written, ax)
+        ax = choropleth(table, joined, column, colouring, written, max_cv, ax)
         return finish(ax, display.label if date is None else (display.label, date))
 
     def _values_of(self, other: Tabulated | str, indicator: Hashable, column: str) -> pd.Series:

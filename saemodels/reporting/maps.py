@@ -43,6 +43,7 @@ def choropleth(
     column: str,
     colouring: Colouring,
     names: list[str] | None,
+    max_cv: float | None,
     ax: Axes,
 ) -> Axes:
     """Draw one column of an indicator's table."""
@@ -82,9 +83,12 @@ def choropleth(
     if names is not None:
         named = _write_names(ax, [names[row] for row in rows], leading, centres, rooms, inks)
     lowered = centres - np.outer(named, [0, 1.2 * _NAME_SIZE * ax.figure.dpi / 72 / per_unit])
+    rule = None
     for label, needs in (("unsampled", "in_sample"), ("unreliable", "reliable")):
         if needs in table and (marked := leading & ~table[needs].to_numpy(bool)[rows]).any():
             handles.append(_mark(ax, label, lowered[marked], rooms[marked], inks[marked]))
+            if needs == "reliable" and max_cv is not None:
+                rule = f"Unreliable: a coefficient of variation above {100 * max_cv:g}%"
     if len(unmapped := table.index[joined.unmapped]):
         message = f"{count(len(unmapped), 'area')} without a shape: {few(unmapped, 3)}"
         warn(f"The map leaves out {message}.", DataWarning)
@@ -94,7 +98,7 @@ def choropleth(
             handles=handles,
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
-            ncols=3,
+            ncols=4,
             frameon=False,
             fontsize=9,
             borderaxespad=0,
@@ -103,7 +107,7 @@ def choropleth(
     ax.margins(0.01)
     ax.set_axis_off()
     legend = ax.figure.colorbar(scale, ax=ax, location="bottom", shrink=0.7, aspect=35, **bar)
-    legend.set_label(text(colouring.display.label), fontsize=9)
+    legend.set_label("\n".join(filter(None, [text(colouring.display.label), rule])), fontsize=9)
     legend.ax.tick_params(labelsize=9)
     return ax
 

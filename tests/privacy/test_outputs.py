@@ -117,6 +117,7 @@ def test_estimates_and_their_files(name, tmp_path):
     assert_clean(saved(estimates, tmp_path))
     assert_clean((estimates.summary().as_text() + repr(estimates)).encode())
     estimates.to_csv(tmp_path / "out.csv")
+    estimates.to_atlas(tmp_path / "atlas.html", ranks=False)
     if importlib.util.find_spec("openpyxl"):
         estimates.to_excel(tmp_path / "out.xlsx")
     if importlib.util.find_spec("matplotlib"):

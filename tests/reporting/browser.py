@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 from selenium import webdriver
+from selenium.webdriver.support.wait import WebDriverWait
 
 FLAGS = [
     "--headless",
@@ -50,6 +51,7 @@ class Browser:
             deviceScaleFactor=1,
             mobile=width < 600,
         )
+        self.command("Emulation.setTouchEmulationEnabled", enabled=width < 600)
         self.driver.get("about:blank")
         self.driver.get_log("browser"), self.driver.get_log("performance")
         self.driver.get(self.address)
@@ -88,10 +90,15 @@ class Browser:
         for kind in ("mousePressed", "mouseReleased"):
             self.command("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **at)
 
-    def tap(self, selector):
-        self.command(
-            "Input.synthesizeTapGesture", gestureSourceType="touch", **self.middle(selector)
-        )
+    def touch(self, *moments):
+        """Put fingers down, move them through these lists of points, and lift them."""
+        for number, points in enumerate(moments):
+            kind = "touchMove" if number else "touchStart"
+            self.command("Input.dispatchTouchEvent", type=kind, touchPoints=points)
+        self.command("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
+    def until(self, condition):
+        return WebDriverWait(self.driver, 30, 0.05).until(lambda _: condition())
 
     def complaints(self):
         """Everything in the console, and every request but that for the page itself."""

@@ -12,8 +12,6 @@ import pytest
 import saemodels as sae
 from saemodels.reporting.model_plots import diagnostic_panels
 
-pytestmark = pytest.mark.filterwarnings("ignore:Glyph")
-
 LABELS = {
     "a\x01b\x1b\x7f": r"a\x01b\x1b\x7f",
     "nul\x00": r"nul\x00",
@@ -57,6 +55,8 @@ def test_any_label_gives_valid_files(as_indicators, tmp_path):
         rows = list(csv.reader(file))
     assert len(rows) == len(LABELS) + 1
     assert not any(cell.lstrip().startswith("=") for row in rows for cell in row)
+    estimates.to_atlas(tmp_path / "a.html", title="\ud800\x01")
+    texts.append((tmp_path / "a.html").read_text(encoding="utf-8"))
     pytest.importorskip("matplotlib")
     pytest.importorskip("openpyxl")
     estimates.to_excel(tmp_path / "e.xlsx")

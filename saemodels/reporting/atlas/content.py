@@ -93,7 +93,8 @@ def _views(
     editions: Sequence[Edition], displays: Mapping[Hashable, Display]
 ) -> tuple[pd.Index, list[str], _Views]:
     """All places, all dates in order, and the rows of each indicator at each date."""
-    places, dates, views = None, {}, {}
+    places, views = None, {}
+    dates: dict[str, Any] = {}
     for edition in editions:
         estimates = edition.release.estimates
         table = _table(edition, displays)
@@ -150,6 +151,7 @@ def _table(edition: Edition, displays: Mapping[Hashable, Display]) -> pd.DataFra
         table[["rank", "rank_lower", "rank_upper"]] = np.where(
             np.column_stack([table["estimate"].isna(), vague, vague]), np.nan, ranks
         )
+        table["ranked"] = ~np.isnan(ranks[:, 0])
     return table
 
 
@@ -216,6 +218,7 @@ def _figures(rows: pd.DataFrame, display: Display, breaks: Floats) -> Json:
     classes = np.searchsorted(breaks, rows["estimate"].to_numpy(float), "right")
     marks = reader_marks(rows)
     return figures | {
+        "ranked": int(rows["ranked"].eq(True).sum()) if "ranked" in rows else 0,
         "classes": np.where(known, classes, -1).tolist(),
         "marks": {name: np.flatnonzero(marked).tolist() for name, marked in marks.items()},
     }
@@ -233,8 +236,7 @@ def _whole(rows: pd.DataFrame, display: Display) -> Json | None:
     if known.all() and display.whole == "average" and "population" in rows:
         sizes = rows["population"].to_numpy(float, na_value=np.nan)
         if sizes.sum() > 0:
-            whole = {"kind": "average", "estimate": float(values @ sizes / sizes.sum())}
-            return whole | ({"count": round(values @ sizes)} if display.counts else {})
+            return {"kind": "average", "estimate": float(values @ sizes / sizes.sum())}
     return {"kind": "median", "estimate": float(np.median(values[known]))} if known.any() else None
 
 

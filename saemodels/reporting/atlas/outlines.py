@@ -91,7 +91,7 @@ def _simplified(parts: np.ndarray) -> np.ndarray:
     shapely = require("shapely", "maps")
     if not hasattr(shapely, "coverage_simplify"):
         raise ImportError('A map in the atlas needs shapely 2.1: pip install "shapely>=2.1"')
-    tolerance = _FINEST
+    tolerance: float = _FINEST
     while tolerance <= _COARSEST:
         parts = shapely.coverage_simplify(parts, tolerance)
         excess = shapely.get_num_coordinates(parts).sum() / _MOST_POINTS

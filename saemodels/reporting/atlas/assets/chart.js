@@ -44,14 +44,14 @@ function drawChart() {
   });
   const rule = (value, look) => svg("path", { d: `M${left} ${y(value)}H${width}`, ...look });
   const whole = view().whole?.kind === "sum" ? null : view().whole;
-  const edge = step > 4 ? "#26323d" : "none";
   chart.setAttribute("viewBox", `0 0 ${width} ${height}`);
   show(
     chart,
     axis.values.map((value) => rule(value, { stroke: "#e4e8ec" })),
     axis.values.map((value, i) => svg("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, labels[i])),
     svg("path", { d: bars, stroke: "#aab4be", "stroke-width": Math.min(step * 0.6, 2) }),
-    dots.map((d, group) => svg("path", { d, fill: classColour(group), stroke: edge, "stroke-width": 0.6 })),
+    svg("path", { d: dots.join(""), stroke: "#55616d", "stroke-width": 1.2 }),
+    dots.map((d, group) => svg("path", { d, fill: classColour(group) })),
     svg("path", { d: beyond, fill: "#1b2530" }),
     whole && [
       rule(whole.estimate, { stroke: "#1b2530", "stroke-dasharray": "5 4" }),

@@ -123,6 +123,7 @@ function rampColour(position) {
 const classPosition = (group) => (indicator().breaks.length ? group / indicator().breaks.length : 0.5);
 const classColour = (group) => rampColour(classPosition(group));
 const classOf = (area) => cell("classes", area) ?? -1;
+const isDark = (area) => classPosition(classOf(area)) > 0.6;
 
 function swatch(group) {
   if (group < 0) return html("span", { class: "swatch empty" });

@@ -15,6 +15,7 @@ function colourAreas() {
   for (const path of byId("areas").children) {
     const group = classOf(path.dataset.area);
     path.setAttribute("fill", group < 0 ? "url(#hatch)" : classColour(group));
+    path.classList.toggle("dark", isDark(path.dataset.area));
   }
   drawMarks();
 }
@@ -28,7 +29,7 @@ function drawMarks() {
     const { at, room } = outlineOf(area);
     const radius = Math.min(4.5 * unit, 0.5 * room);
     for (const kind of marksOf(area)) {
-      inks[classPosition(classOf(area)) > 0.6 ? "dark" : "light"] += MARKS[kind](...at, radius);
+      inks[isDark(area) ? "dark" : "light"] += MARKS[kind](...at, radius);
       radii.push(radius);
     }
   }
@@ -158,6 +159,7 @@ function reveal(area) {
 }
 
 function setUpMap() {
+  byId("explore").classList.toggle("mapless", !atlas.map);
   if (!atlas.map) return byId("map-frame").remove();
   const [width, height] = atlas.map.size;
   map.style.aspectRatio = `${width} / ${height}`;

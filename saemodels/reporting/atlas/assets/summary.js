@@ -1,21 +1,24 @@
 // The text around the map: the national figure, the legend, an area's details and the method.
 
 const LISTED = 5;
+const quiet = (text) => html("p", { class: "quiet" }, text);
 
 function drawWhole() {
   const whole = view().whole;
   if (!whole) return show(byId("whole"), html("h2", {}, say("no_estimate")));
   const interval = intervalText(whole.lower ?? null, whole.upper ?? null);
   const order = view().ascending;
+  const left = estimatedAreas.length - order.length;
   const ends = [order[0], order.at(-1)].map((area) => cell("estimate", area));
   show(
     byId("whole"),
     html("h2", {}, say(`whole_${whole.kind}`)),
     html("p", { class: "figure" }, amount(whole.estimate)),
     html("p", { dir: "auto" }, currentTitle()),
-    interval && html("p", { class: "quiet" }, say("labelled", { label: say("interval", { level }), value: interval })),
-    whole.kind === "average" && html("p", { class: "quiet" }, say("weighted")),
-    order.length > 1 && html("p", { class: "quiet" }, say("areas_range", { span: span(...ends) })),
+    interval && quiet(say("labelled", { label: say("interval", { level }), value: interval })),
+    whole.kind === "average" && quiet(say("weighted")),
+    order.length > 1 && quiet(say("areas_range", { span: span(...ends) })),
+    left > 0 && quiet(say("left_out", { areas: number(left) })),
   );
 }
 
@@ -81,7 +84,7 @@ function written(column, area, write = number) {
 /** What the tooltip and the panel both say of an area. */
 function essentials(area, more = []) {
   const estimate = cell("estimate", area);
-  const total = number(view().ascending.length);
+  const total = number(view().ranked);
   return [
     estimate === null ? html("p", {}, absence(area)) : html("p", { class: "figure" }, amount(estimate)),
     facts([
@@ -97,7 +100,7 @@ function essentials(area, more = []) {
 function drawDetail() {
   const area = state.chosen;
   if (area === null) {
-    return show(byId("detail"), html("h3", {}, say("choose")), html("p", { class: "quiet" }, say("choose_hint")));
+    return show(byId("detail"), html("h3", {}, say("choose")), quiet(say("choose_hint")));
   }
   const valueIn = (of, year) => {
     const value = cell("estimate", area, of.views[year] ?? null);
@@ -111,7 +114,7 @@ function drawDetail() {
   show(
     byId("detail"),
     html("h3", {}, nameNode(area)),
-    html("p", { class: "quiet" }, [currentTitle(), code].filter(Boolean).join(" \u00b7 ")),
+    quiet([currentTitle(), code].filter(Boolean).join(" \u00b7 ")),
     essentials(area, [
       [say("cv"), written("cv", area, (cv) => number(cv, 0, "percent"))],
       [say("population"), written("population", area)],

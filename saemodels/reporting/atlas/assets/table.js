@@ -40,7 +40,8 @@ function drawTableHead(columns) {
   show(byId("table").tHead, html("tr", {}, columns.map(({ key, kind, heading }) => {
     const sorted = key === listing.column ? { "aria-sort": listing.descending ? "descending" : "ascending" } : {};
     const button = html("button", { type: "button", class: "plain", "data-column": key }, heading);
-    return html("th", { scope: "col", class: kind, ...sorted }, button);
+    // A browser leaves buttons out of the header that it repeats on each printed page.
+    return html("th", { scope: "col", class: kind, ...sorted }, listing.whole ? heading : button);
   })));
 }
 
