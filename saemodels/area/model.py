@@ -143,7 +143,7 @@ class FayHerriot(AreaModel):
             The design, as in `saemodels.survey.direct`.
         transform : {"auto", "log", "logit", "arcsine"}, Transform or None, default "auto"
             "auto" is the arcsine for rates and poverty indicators, the logarithm for what is
-            positive and skewed, and otherwise none.
+            positive and skewed, such as income, and otherwise none.
         variances : {"auto", "moderated", "pooled", "direct"}, default "auto"
             "pooled" is one variance between units, on the model's scale, over each area's
             effective sample size. "direct" is each area's own, and "moderated" lies between them.

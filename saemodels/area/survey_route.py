@@ -21,8 +21,8 @@ from saemodels.tools.options import choose
 from saemodels.transforms import Arcsine, BaseTransform, Log, Transform, read_transform
 
 _SUPPLIED = ("sampling_var", "effective_n", "sampling_df", "variance", "sample_size", "enumerated")
-# A positive variable that varies this much between units is skewed.
-_SKEWED_CV = 0.4
+# Under this CV between units, the logarithm is nearly straight over a variable's range.
+_WIDE_CV = 0.4
 # Below this, a sample's quantiles and measures of inequality are visibly biased.
 _SMALL_FOR_NONLINEAR = 30
 
@@ -66,8 +66,9 @@ def model_from_survey(
     )
     sizes, estimated, about_sizes = _sizes(size, read, sampled)
     # The model wants the variance without its finite population correction, and makes its own.
-    corrected = design.get("fpc") is not None and sizes is not None
-    left = 1 - sampling_fractions(n, sizes, estimated) if corrected and sizes is not None else None
+    left = None
+    if design.get("fpc") is not None and sizes is not None:
+        left = 1 - sampling_fractions(n, sizes, estimated)
     precision = _precision(read, scale, sampled, variances, left)
     if isinstance(scale, Arcsine):
         options["effective_n"] = 0.25 / precision.variance
@@ -120,10 +121,10 @@ def _scale(
     """The model's scale, and a note if it was chosen here."""
     notes = []
     if isinstance(transform, str) and transform.strip().lower() == "auto":
-        transform, reason = None, "is neither a rate, nor positive and skewed"
+        transform, reason = None, "is neither a rate, nor widely spread and skewed"
         if read.rate:
             transform, reason = "arcsine", "is a rate"
-        elif read.positive and (not read.additive or _unit_cv(read, sampled) > _SKEWED_CV):
+        elif read.skewed and (not read.additive or _unit_cv(read, sampled) > _WIDE_CV):
             transform, reason = "log", "is positive and skewed"
         notes.append(f"transform={transform!r} was chosen, as the estimate {reason}.")
     scale = read_transform(transform, SHORTHANDS)

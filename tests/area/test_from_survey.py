@@ -77,6 +77,7 @@ def test_variances_are_pooled_on_the_models_scale():
         ("income", {"transform": None}, "none"),
         ("I(income - 500)", {}, "none"),
         ("age", {}, "none"),
+        ("I(10 * (income > 500))", {}, "none"),
     ],
 )
 def test_the_scale_suits_the_indicator(formula, options, transform):

@@ -54,7 +54,7 @@ def _print(table):
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["choices"]:
-        _print(simulate(real.POPULATIONS, CHOICES, range(20)).groupby(level=[0, 1]).mean())
+        _print(simulate(real.POPULATIONS, CHOICES, range(10)).groupby(level=[0, 1]).mean())
     else:
         table = simulate(sys.argv[1:] or real.POPULATIONS).droplevel("method")
         _print(table)

@@ -25,6 +25,7 @@ DESIGN_OPTIONS = tuple(inspect.signature(direct).parameters)[2:]
 # An area with one cluster is often a stratum with one, and it borrows its variance anyway.
 _DEFAULTS: dict[str, Any] = {"deff": "pooled", "lonely": "center"}
 _RESPONSE = "direct"
+_LEAST_SKEWNESS = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class AreaSurvey:
 
     ``formula`` and ``area`` are a model's arguments for ``frame``. ``rows`` is the position of
     each of its rows among ``estimates``, or -1. A ``rate`` lies in [0, 1], and a ``binary`` one is
-    a mean of 0s and 1s. An ``additive`` indicator is a mean over units.
+    a mean of 0s and 1s. A ``skewed`` estimate is positive, with a long upper tail. An ``additive``
+    indicator is a mean over units.
     """
 
     frame: pd.DataFrame
@@ -45,7 +47,7 @@ class AreaSurvey:
     rows: Ints
     rate: bool
     binary: bool
-    positive: bool
+    skewed: bool
     additive: bool
     notes: list[str]
 
@@ -146,5 +148,13 @@ def _kind(values: pd.Series, estimates: Floats, design: Mapping[str, Any]) -> di
     if name == "mean":
         rate = rate and not negative and not (plain and (numbers > 1).any())
     binary = rate and (name == "headcount" or (plain and not (numbers * (1 - numbers) > 0).any()))
-    positive = bool((estimates > 0).all()) and not (negative and name == "mean")
-    return {"rate": rate, "binary": binary, "positive": positive, "additive": additive}
+    skewed = not rate and bool((estimates > 0).all())
+    if skewed and name == "mean":
+        skewed = not negative and _skewness(numbers[~np.isnan(numbers)]) > _LEAST_SKEWNESS
+    return {"rate": rate, "binary": binary, "skewed": skewed, "additive": additive}
+
+
+def _skewness(values: Floats) -> float:
+    centred = values - values.mean()
+    squares = centred * centred
+    return float(squares @ centred / len(values) / (squares.mean() ** 1.5 or 1.0))
