@@ -227,7 +227,7 @@ def _cautions(utility: pd.DataFrame, risk: pd.Series, keep: float) -> list[str]:
     if risk["area_found"] > 0.5:
         notes.append(
             f"An intruder finds the area of {risk['area_found']:.0%} of the real records. Use a "
-            "coarser region=, fewer columns or a lower keep=, or publish only one of the files."
+            "coarser region= or fewer columns, or publish only one of the files."
         )
         warn(notes[-1], DataWarning)
     return notes

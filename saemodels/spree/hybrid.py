@@ -95,7 +95,9 @@ class HybridMargins(Margins):
             changes = plausible_changes(np.log(moving[at] / fixed[at]), noise, _REPS, rng)
             drawn = fixed[at] * np.exp(changes)
             truths[:, at] = drawn = drawn / drawn.sum(axis=1, keepdims=True)
-            risks[:, region] = [np.log(one[at] / drawn).var(axis=1).mean() for one in (fixed, moving)]
+            risks[:, region] = [
+                np.log(one[at] / drawn).var(axis=1).mean() for one in (fixed, moving)
+            ]
         table = pd.DataFrame(
             {
                 "growth": wanted / np.bincount(codes, then) - 1,
