@@ -10,6 +10,8 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import saemodels as sae
+from saemodels.base.results import predictor_of
+from saemodels.tools.workers import Run
 from saemodels.indicators import read_indicators
 from saemodels.tools.workers import Run
 from saemodels.unit.kernels import errors, linear_law
@@ -246,3 +248,12 @@ def test_rescaling_rescales(transform, scale):
     units = np.tile([scale, 1, 1], 15)
     assert_allclose(found.estimate / units, expected.estimate, rtol=1e-5)
     assert_allclose(found.mspe / units**2, expected.mspe, rtol=1e-3)
+
+
+def test_true_shares_add_up_to_one_under_population_weights():
+    res, census = fit(), tables()[1]
+    people = census.assign(people=1 + np.arange(len(census)) % 9)
+    bands = sae.IncomeBands([LINE / 2, LINE])
+    predictor = predictor_of(res, people, indicators=bands, population_weights="people")
+    for draws in predictor.replicates(Run(reps=5, seed=1), direct=False):
+        assert_allclose(draws.truth.sum(axis=-1), 1)

@@ -171,7 +171,7 @@ def drawn(
     rank = np.arange(len(cell)) - (np.cumsum(counts) - (counts + 1) / 2)[cell]
     offset = rank * np.sqrt(12 / np.maximum(counts**2 - 1, 1))[cell]
     rest = cells.weight - scale * counts
-    partly = np.flatnonzero(rest > 1e-9 * cells.weight)
+    partly = np.flatnonzero(np.abs(rest) > 1e-9 * cells.weight)
     by_unit = adding(scale[cell], cells.domain[cell], first, stop)
     by_cell = adding(rest[partly], cells.domain[partly], first, stop)
     columns = {name: values[cell] for name, values in cells.upright.items()}
