@@ -1,9 +1,15 @@
 """Small area estimation in the style of statsmodels."""
 
-from saemodels import datasets, selection, spree, survey, testing
+from saemodels import datasets, release, selection, spree, survey, testing
 from saemodels._version import __version__
 from saemodels.area import AreaDraw, AreaFit, AreaPrediction, FayHerriot, FayHerriotResults
 from saemodels.area.bayes.model import BayesFayHerriot
+from saemodels.area.counts import (
+    BetaBinomial,
+    BetaBinomialResults,
+    PoissonGamma,
+    PoissonGammaResults,
+)
 from saemodels.area.measurement_error.model import MeasurementErrorFayHerriot
 from saemodels.area.robust.model import RobustFayHerriot
 from saemodels.area.spatial.model import SpatialFayHerriot
@@ -52,6 +58,8 @@ __all__ = [
     "Atkinson",
     "BayesFayHerriot",
     "Benchmark",
+    "BetaBinomial",
+    "BetaBinomialResults",
     "BoundaryWarning",
     "BoxCox",
     "CensusFile",
@@ -74,6 +82,8 @@ __all__ = [
     "MultidimensionalResults",
     "NestedErrorEBP",
     "NestedErrorResults",
+    "PoissonGamma",
+    "PoissonGammaResults",
     "Quantile",
     "RobustFayHerriot",
     "SAEWarning",
@@ -93,6 +103,7 @@ __all__ = [
     "limits",
     "load",
     "morans_i",
+    "release",
     "selection",
     "spree",
     "survey",

@@ -15,7 +15,7 @@ import pytest
 LISTED = Path(__file__).with_name("public_interface.txt")
 MODULES = [
     "saemodels",
-    *(f"saemodels.{m}" for m in ("datasets", "selection", "spree", "survey", "testing")),
+    *(f"saemodels.{m}" for m in ("datasets", "release", "selection", "spree", "survey", "testing")),
 ]
 # Users receive these classes and never build them, so their constructors are not public.
 HANDED_OUT = re.compile("Results$|Warning$|StepContext|Country")

@@ -19,7 +19,7 @@ import numpy as np
 from saemodels.storage.records import CLASSES, NAMES
 
 PACKAGE = "saemodels"
-_PUBLIC_MODULES = ("datasets", "selection", "spree", "survey", "testing")
+_PUBLIC_MODULES = ("datasets", "release", "selection", "spree", "survey", "testing")
 
 #: Private names that files may hold and that the package has given up, with their lasting names.
 RENAMED: dict[str, str] = {}
