@@ -122,7 +122,9 @@ class UnitPredictor(Predictor):
         law = self.law if self.law.by_cell else self.engine.truth(self.fit, None)
         if self.linear or not (terms.members and law.by_cell):
             return None
-        size = model.unit_size if law.pooled else None
+        # A size that the census alone has counts units that are drawn one by one.
+        counted = law.pooled or model.unit_size not in model.survey_columns
+        size = model.unit_size if counted else None
         columns = tuple(name for name in self._columns if name != size)
         origin = np.zeros(len(model.exog_names)) if model.endog is None else model.exog.mean(axis=0)
         origin = np.append(origin, 0 * model.variance.centre) if model.variance else origin

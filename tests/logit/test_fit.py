@@ -13,7 +13,6 @@ import saemodels as sae
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.effects import Effects
 from saemodels.unit.logit.law import LogitLaw
-from saemodels.unit.logit.quadrature import AdaptiveRule, AreaCells, find_peak
 from tests import reference
 from tests.logit.helpers import GRID, country, draw, grid_llf, logit
 
@@ -51,23 +50,6 @@ def test_the_fit_is_the_maximum_of_the_integrated_likelihood():
     covariance = np.linalg.inv(-approx_hess(theta, llf))[:2, :2]
     assert results.cov_params().to_numpy() == pytest.approx(covariance, rel=1e-3)
     assert results.aic == pytest.approx(-2 * results.llf + 6)
-
-
-@pytest.mark.parametrize("nodes", [1, 2, 5])
-def test_the_gradient_is_exact_for_few_nodes(nodes):
-    data = draw(2, sigma=2, size=3)
-    cells = AreaCells(
-        np.column_stack([np.ones(60), data["x"]]), data["area"].to_numpy(), np.ones(60)
-    )
-    successes, theta = cells.add(data["y"]), np.array([0.3, -0.4, 1.7])
-
-    def rule(theta):
-        return AdaptiveRule(
-            cells, successes, find_peak(cells, successes, theta, np.zeros(20)), nodes
-        )
-
-    slopes = approx_fprime(theta, lambda theta: rule(theta).llf, 1e-4, centered=True)
-    assert rule(theta).gradient() == pytest.approx(slopes, abs=1e-5)
 
 
 def test_one_node_is_the_laplace_approximation():
@@ -195,21 +177,23 @@ def test_separated_replicates_do_not_stop_the_bootstrap():
     assert ((mspe > 0) & (mspe < 0.25)).all()
 
 
-@pytest.mark.parametrize("sigma", [0.2, 0.5, 1, 2, 2.9])
+@pytest.mark.parametrize("sigma", [0.2, 0.42, 0.5, 0.71, 1, 2, 2.9])
 def test_prediction_has_enough_nodes(sigma):
     linear = np.linspace(-6, 6, 25)
     law = LogitLaw(np.ones((1, 1)), Effects(np.zeros((1, 1)), np.full((1, 1), sigma**2)))
     area = np.zeros(25, dtype=int)
-    found = law.marginals(Cells(area, area, linear[:, None], area + 1.0, {})).mean()[:, 0]
+    cells = Cells(area, area, linear[:, None], area + 1.0, {})
     exact = special.expit(linear[:, None] + sigma * GRID) @ special.softmax(-(GRID**2) / 2)
-    assert found == pytest.approx(exact, abs=2e-6)
+    assert law.marginals(cells).mean()[:, 0] == pytest.approx(exact, abs=2e-6)
+    assert law.rough().marginals(cells).mean()[:, 0] == pytest.approx(exact, abs=2e-4)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"transform": "log"}, "takes no transform="),
-        ({"weights": "weight"}, "takes no weights="),
+        ({"variance": "~ zone"}, "takes no variance="),
+        ({"area_variances": True}, "takes no area_variances="),
         ({"population_means": pd.DataFrame()}, "takes no population_means="),
         ({"size": "members"}, "takes no size="),
         ({"nodes": 0}, "nodes=0 must be a whole number"),

@@ -190,7 +190,7 @@ def test_a_quoted_name():
         ({"formula": "no_insurance ~ zone"}, "no column 'food_insecure' in the census"),
         ({"formula": BOTH + " + food_insecure", "population": None}, "both sides"),
         ({"survey": country().survey.assign(food_insecure=2)}, "of the survey must be 0 or 1"),
-        ({"weights": "weight"}, "takes no weights="),
+        ({"variance": "~ zone"}, "takes no variance="),
     ],
 )
 def test_refused_options(options, message):

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from saemodels.unit.logit.kernels.effects import area_rule, draw_effects, mean_chance
+from saemodels.unit.logit.kernels.effects import area_effects, cluster_effects
 from saemodels.unit.logit.kernels.quadrature import Peak, Quadrature
 from saemodels.unit.logit.kernels.regression import BinomialFits, BinomialRegression
 from tests.logit.surveys import survey
@@ -86,11 +86,6 @@ def test_the_fit_maximizes_the_integral_on_a_grid():
     assert model.covariance(fits) == pytest.approx(covariance, rel=1e-3)
     rates = (special.expit(fits.posterior_effects) * fits.posterior_weights).sum(axis=2)
     assert rates[0] == pytest.approx(posterior @ special.expit(theta[-2] * GRID), abs=1e-6)
-    linear = np.array([[-3.0, 0.0, 2.0]])
-    chances = special.expit(linear[0, :, None, None] + shift) @ PRIOR
-    for area, weights in ((4, posterior[4]), (10, PRIOR)):
-        found = mean_chance(linear, *area_rule(fits, area))
-        assert found[0] == pytest.approx(chances @ weights, abs=1e-5)
     mean = (joint * shift).sum(axis=(1, 2))
     assert fits.linked_mean[0] == pytest.approx(mean, abs=1e-5)
     variance = (joint * shift**2).sum(axis=(1, 2)) - mean**2
@@ -276,7 +271,9 @@ def test_drawn_effects_have_variances_drawn_from_their_uncertainty():
     model = data.model()
     fits = model.fit(data.y)
     table = model.variance_error(fits)
-    u, v = draw_effects(fits, table, 20_000, 30, 20, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    u = area_effects(fits.sigma2_u[0], table[0], (20_000, 30), 15, rng)
+    v, _ = cluster_effects(fits.sigma2_v[0], table[1], (20_000, 20), rng)
     centres = estimates(fits)[0, -2:] - table[:, 0]
     means = stats.truncnorm.mean(-centres / table[:, 1], np.inf, centres, table[:, 1])
     assert [u[:, 15:].var(), v.var()] == pytest.approx(means, rel=0.02)

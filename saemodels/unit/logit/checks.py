@@ -4,24 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import few
 from saemodels.tools.options import check_count
 from saemodels.unit.fit import UnitFit
-from saemodels.unit.logit import glmm
-from saemodels.unit.logit.quadrature import AreaCells
+from saemodels.unit.logit.fits import estimates_of
+from saemodels.unit.logit.kernels.linearized import LARGEST_SIGMA
+from saemodels.unit.logit.kernels.regression import MOST_NODES, BinomialRegression
+from saemodels.unit.logit.law import LogitEngine
 
 _NO_LINEAR_MEAN = (
     "An area's rate depends on each unit's covariates. Pass census rows as population."
 )
+_OWN_VARIANCE = "The variance of a count follows from its probability. Leave the option out."
 _REFUSED = {
     "transform": "The response is a count, and the link is the logit.",
-    "weights": (
-        "Its likelihood is unweighted. Put what the survey's design depends on, such as the "
-        "strata, in the formula."
-    ),
+    "variance": _OWN_VARIANCE,
+    "area_variances": _OWN_VARIANCE,
     "errors": "A count has no unit errors.",
     "population_means": _NO_LINEAR_MEAN,
     "size": _NO_LINEAR_MEAN,
@@ -35,10 +35,10 @@ _DISPERSION_SCORE, _DISPERSION = 3.0, 1.1
 def check_options(name: str, options: dict[str, Any], nodes: Any) -> int:
     """Refuse the parent's options that mean nothing here, and return the number of nodes."""
     for option, reason in _REFUSED.items():
-        if options.get(option) is not None:
+        if (value := options.get(option)) is not None and value is not False:
             raise ValueError(f"{name} takes no {option}=. {reason}")
-    if check_count("nodes", nodes) > glmm.MOST_NODES:
-        raise ValueError(f"nodes={nodes} is past the limit of {glmm.MOST_NODES}. Use fewer.")
+    if check_count("nodes", nodes) > MOST_NODES:
+        raise ValueError(f"nodes={nodes} is past the limit of {MOST_NODES}. Use fewer.")
     return int(nodes)
 
 
@@ -62,39 +62,42 @@ def check_whole(values: Floats, what: str, least: int, most: Any = np.inf) -> No
         )
 
 
-def _separating(cells: AreaCells, successes: Floats) -> Floats | None:
+def _separating(regression: BinomialRegression, successes: Floats) -> Floats | None:
     """Coefficients that order the outcomes perfectly, apart from ties, if there are any."""
-    chance = glmm.plain_logit(cells, successes)[1]
+    chance = regression.plain_chances(successes)
     if np.minimum(chance, 1 - chance).min() > _SUSPECT_CHANCE:
         return None
     from scipy.optimize import linprog
 
-    side = (successes == cells.trials).astype(float) - (successes == 0)
-    pure, mixed = (cells.basis * side[:, None])[side != 0], cells.basis[side == 0]
-    zeros = np.zeros(len(side))
+    cells, design = regression.cells, regression.cells.design()
+    side = (cells.add(regression.trials - successes[0]) == 0) * 1.0 - (cells.add(successes[0]) == 0)
+    basis, zeros = design.basis[0].T, np.zeros(len(side))
+    pure, mixed = (basis * side[:, None])[side != 0], basis[side == 0]
     found = linprog(
         -pure.sum(axis=0), -pure, zeros[: len(pure)], mixed, zeros[: len(mixed)], (-1, 1)
     )
-    return cells.to_params @ found.x if found.success and -found.fun > 1e-5 else None
+    return design.to_params[0] @ found.x if found.success and -found.fun > 1e-5 else None
 
 
-def check_separation(
-    cells: AreaCells, successes: Floats, response: str, names: Sequence[str]
+def _check_separation(
+    regression: BinomialRegression, successes: Floats, response: str, names: Sequence[str]
 ) -> None:
     """Refuse data whose likelihood has no maximum."""
-    successes = cells.add(successes)
-    totals, trials = cells.by_area(successes), cells.by_area(cells.trials)
-    if not totals.any() or (totals == trials).all():
+    cells = regression.cells
+    sums = cells.clusters.sum(cells.add(np.vstack([successes, regression.trials - successes])))
+    if not sums.any(axis=1).all():
         raise ValueError(
-            f"The rate of {response} is {int(totals.any())} throughout the survey, so there is "
+            f"The rate of {response} is {int(sums[0].any())} throughout the survey, so there is "
             "nothing to model. Check its coding."
         )
-    if ((totals == 0) | (totals == trials)).all():
-        raise ValueError(
-            f"Separation: {response} never varies within an area, so the variance of the area "
-            "effects has no finite estimate. Check the response and area=."
-        )
-    direction = _separating(cells, successes)
+    levels = ("an", "area", "area", cells.areas.sum(sums)), ("a", "cluster", "clusters", sums)
+    for article, level, option, own in levels:
+        if not own.all(axis=0).any():
+            raise ValueError(
+                f"Separation: {response} never varies within {article} {level}, so the variance of "
+                f"the {level} effects has no finite estimate. Check the response and {option}=."
+            )
+    direction = _separating(regression, successes)
     if direction is not None:
         size = np.abs(direction) * cells.exog.std(axis=0)
         columns = [name for name, x in zip(names, size, strict=True) if x > 1e-6 * size.max()]
@@ -105,40 +108,41 @@ def check_separation(
         )
 
 
-def review(
-    cells: AreaCells, successes: Floats, trials: Floats, fit: UnitFit, nodes: int, response: str
+def review_fit(
+    engine: LogitEngine, values: Floats, fit: UnitFit, response: str, names: Sequence[str]
 ) -> list[str]:
     """Refuse a fit that ran away, and list the reasons to doubt any other."""
-    if fit.sigma2_u >= glmm.LARGEST_SIGMA**2:
-        raise ValueError(
-            f"Separation: the areas and covariates predict {response} all but perfectly, and the "
-            f"standard deviation of the area effects passed {glmm.LARGEST_SIGMA:g}. Check the "
-            "response, and remove any covariate that it was derived from."
-        )
-    notes = []
-    if (shift := glmm.coarseness(cells, successes, fit, nodes)) > _COARSE_SHIFT:
+    regression, successes = engine.regression, engine.successes(values)
+    _check_separation(regression, successes, response, names)
+    for level, variance in (("area", fit.sigma2_u), ("cluster", fit.sigma2_v)):
+        if variance >= LARGEST_SIGMA**2:
+            raise ValueError(
+                f"Separation: the {level}s and covariates predict {response} all but perfectly, "
+                f"and the standard deviation of the {level} effects passed {LARGEST_SIGMA:g}. "
+                "Check the response, and remove any covariate that it was derived from."
+            )
+    notes, estimates = [], estimates_of([fit])
+    if (shift := regression.coarseness(successes, estimates)) > _COARSE_SHIFT:
         notes.append(
-            f"With nodes={nodes} the quadrature is too coarse for {response}: more would move the "
-            f"estimates by {shift:.1f} standard errors. Raise nodes."
+            f"With nodes={engine.nodes} the quadrature is too coarse for {response}: more would "
+            f"move the estimates by {shift:.1f} standard errors. Raise nodes."
         )
-    ratio, score = _dispersion(cells, successes, trials, fit)
+    ratio, score = _dispersion(successes[0], engine.trials, regression.chances(estimates))
     if ratio > _DISPERSION and score > _DISPERSION_SCORE:
         notes.append(
             f"The counts of {response} vary {ratio:.1f} times as much as binomial ones, so MSPE "
-            "and intervals are too small. Add covariates, or model the direct rates by FayHerriot."
+            "and intervals are too small. Add covariates or clusters=, or model the direct rates "
+            "by FayHerriot."
         )
     return notes
 
 
-def _dispersion(
-    cells: AreaCells, successes: Floats, trials: Floats, fit: UnitFit
-) -> tuple[float, float]:
+def _dispersion(successes: Floats, trials: Floats, chance: Floats) -> tuple[float, float]:
     """Pearson's statistic of the rows with several trials over their number, and its z score."""
     several = trials > 1
     if not several.any():
         return 1.0, 0.0
-    linear = (cells.exog @ fit.params + fit.effects[cells.area])[cells.of_row][several]
-    chance, n = special.expit(np.clip(linear, -30, 30)), trials[several]
+    chance, n = np.clip(chance[several], 1e-13, 1 - 1e-13), trials[several]
     variance = n * chance * (1 - chance)
     ratio = float(np.mean((successes[several] - n * chance) ** 2 / variance))
     error = np.sqrt((2 - 6 / n + 1 / variance).sum()) / len(n)

@@ -14,8 +14,14 @@ from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.effects import Drawn, Effects
 from saemodels.unit.kernels.law import Law
-from saemodels.unit.logit import glmm
-from saemodels.unit.logit.quadrature import AreaCells, odds
+from saemodels.unit.logit.fits import clusters_of, estimates_of, unit_fit
+from saemodels.unit.logit.kernels import effects as kernels
+from saemodels.unit.logit.kernels.quadrature import odds
+from saemodels.unit.logit.kernels.regression import (
+    BinomialEstimates,
+    BinomialRegression,
+    prediction_nodes,
+)
 
 #: A cell's width, in log odds.
 _CELL_WIDTH = 0.3
@@ -28,7 +34,6 @@ BINARY = Abilities(
         "ell": "its predict_area rests on each area's own sample",
     },
     simulates=False,
-    loops=True,
 )
 
 
@@ -54,43 +59,40 @@ class Chances:
         return rng.binomial(trials, self.chance) / trials
 
 
+def _moments(nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    mean = (nodes * weights).sum(axis=-1)
+    return mean, ((nodes - mean[..., None]) ** 2 * weights).sum(axis=-1)
+
+
 @dataclass(frozen=True)
 class LogitLaw(Law):
-    """``size`` is the column of trials.
+    """``size`` is the column of trials. Only the real fit's law is ``precise``.
 
-    The real fit has ``posterior``, the nodes and weights of each area's effect, (2, areas, nodes).
-    For replicates, normal ``effects`` with the same mean and variance are close enough.
+    With one level it has ``posterior``, the nodes and weights of each area's effect, as
+    (2, areas, nodes). Elsewhere normal ``effects`` with the same moments are close enough.
     """
 
     params: Floats
     effects: Effects
     size: str | None = None
     posterior: Floats | None = None
+    precise: bool = True
 
     constants = ("posterior",)
     pooled = True
 
-    @classmethod
-    def of(cls, fits: list[UnitFit], size: str | None = None) -> "LogitLaw":
-        rules = [
-            np.array([fit.extra[f"posterior_{k}"] for k in ("effects", "weights")]) for fit in fits
-        ]
-        mean = np.array([(nodes * weights).sum(axis=1) for nodes, weights in rules])
-        squares = np.array([(nodes**2 * weights).sum(axis=1) for nodes, weights in rules])
-        sigma2_u = np.array([fit.sigma2_u for fit in fits])
-        effects = Effects.given_survey(mean, np.maximum(squares - mean**2, 0), sigma2_u)
-        law = cls(np.array([fit.params for fit in fits]), effects, size)
-        if len(fits) > 1:
-            return law
-        points, weights = gauss_rule(rules[0].shape[2], normal=True)
-        unsampled = np.array([[np.sqrt(sigma2_u[0]) * points], [weights]])
-        return dataclasses.replace(law, posterior=np.concatenate([rules[0], unsampled], axis=1))
-
     def __len__(self) -> int:
         return len(self.effects.mean)
 
+    def rough(self) -> "LogitLaw":
+        return dataclasses.replace(self, posterior=None, precise=False)
+
     def given(self, drawn: Drawn) -> "LogitLaw":
-        return LogitLaw(self.params, self.effects.known(drawn), self.size)
+        """After the clusters' effects, ``drawn`` has their variance."""
+        effects = self.effects.known(drawn)
+        if len(drawn) > 2:
+            effects = dataclasses.replace(effects, sigma2_v=drawn[2])
+        return LogitLaw(self.params, effects, self.size, precise=False)
 
     def positions(self, cells: Cells, origin: Floats) -> list[Floats]:
         own = self.params[0, : cells.exog.shape[1]]
@@ -100,67 +102,126 @@ class LogitLaw(Law):
         """The fixed part, (cells, fits), without the coefficients of earlier responses."""
         return cells.exog @ self.params[:, : cells.exog.shape[1]].T
 
-    def chances(self, linear: Floats, cells: Cells) -> Floats:
-        """The probabilities at (..., cells, fits) of fixed parts, averaged over the effects."""
+    def _normal_rule(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        count = prediction_nodes(variance.max(), self.precise) if variance.any() else 1
+        points, weights = (x[:, None, None] for x in gauss_rule(count, normal=True))
+        return mean + np.sqrt(variance) * points, weights
+
+    def chances(
+        self, linear: Floats, cells: Cells, rng: np.random.Generator | None = None
+    ) -> Floats:
+        """The probabilities at (..., cells, fits) of fixed parts, averaged over the effects.
+
+        With ``rng``, those that whole cells share are drawn instead.
+        """
         runs, run = cells.runs()
-        if self.posterior is not None and len(self) == 1:
-            nodes, weights = self.posterior.take(runs.area, 1, mode="clip").transpose(0, 2, 1)[
-                ..., None
-            ]
+        if rng is not None:
+            nodes, weights = self._normal_rule(*self.effects.realized(runs, rng))
+        elif self.posterior is not None:
+            rules = self.posterior.take(runs.area, 1, mode="clip")
+            nodes, weights = rules.transpose(0, 2, 1)[..., None]
         else:
-            mean, variance = (values.T for values in self.effects.of_areas(runs.area))
-            count = glmm.prediction_nodes(variance.max()) if variance.any() else 1
-            points, weights = gauss_rule(count, normal=True)
-            nodes, weights = (
-                mean + np.sqrt(variance) * points[:, None, None],
-                weights[:, None, None],
-            )
-        against, factors = odds(-linear), odds(nodes)
-        shares = factors * weights
-        found = sum(s[run] / (f[run] + against) for s, f in zip(shares, factors, strict=True))
-        return np.minimum(found, 1)
+            nodes, weights = self._normal_rule(*self.effects.moments(runs))
+        return kernels.mean_chance(linear, nodes, weights, run)
 
     def marginals(self, cells: Cells) -> Chances:
         return Chances(self.chances(self.linear(cells), cells), cells.count)
 
+    def realized(self, cells: Cells, rng: np.random.Generator) -> Chances:
+        return Chances(self.chances(self.linear(cells), cells, rng), cells.count)
+
+    def drawn_chances(
+        self, linear: Floats, units: Cells, copies: int, rng: np.random.Generator
+    ) -> Floats:
+        """The probabilities at (fits, copies, units) of fixed parts, under drawn effects."""
+        runs, run = units.runs()
+        return 1 / (1 + odds(-linear) * odds(-self.effects.draw(runs, copies, rng)[0])[..., run])
+
     def draw(self, units: Cells, copies: int, rng: np.random.Generator) -> Floats:
-        chance = self.marginals(units).chance.T[:, None]
+        chance = self.drawn_chances(self.linear(units).T[:, None], units, copies, rng)
+        shape = len(self), copies, len(units)
         if self.size is None:
-            return (rng.random(chance.shape) < chance).astype(float)
+            return (rng.random(shape) < chance).astype(float)
         trials = units.columns[self.size]
-        return rng.binomial(trials.astype(np.int64), chance) / np.maximum(trials, 1)
+        return rng.binomial(trials.astype(np.int64), chance, shape) / np.maximum(trials, 1)
 
 
 class LogitEngine(Engine):
-    """Values are each row's share of successes."""
+    """Values are each row's share of successes. The clusters are those of the survey's units."""
 
     abilities = BINARY
 
-    def __init__(self, survey: OrderedSurvey | None, size: str | None, nodes: int) -> None:
+    def __init__(
+        self, survey: OrderedSurvey | None, size: str | None, nodes: int, weighted: bool = False
+    ) -> None:
         super().__init__(survey)
-        self.size, self.nodes = size, nodes
+        self.size, self.nodes, self.weighted = size, nodes, weighted
 
     @lazy
     def trials(self) -> Floats:
         units = self.survey.units
         return np.ones(len(units)) if self.size is None else units.columns[self.size]
 
+    def regression_on(self, exog: Floats) -> BinomialRegression:
+        """The survey's, with this design."""
+        units = self.survey.units
+        weights = units.weight / self.trials if self.weighted else None
+        return BinomialRegression(exog, units.area, units.cluster, self.trials, weights, self.nodes)
+
     @lazy
-    def cells(self) -> AreaCells:
-        return AreaCells(self.survey.units.exog, self.survey.units.area, self.trials)
+    def regression(self) -> BinomialRegression:
+        return self.regression_on(self.survey.units.exog)
+
+    def successes(self, values: Floats) -> Floats:
+        """As (surveys, rows)."""
+        return np.atleast_2d(values if self.size is None else np.round(values * self.trials))
 
     def estimate(self, values: Floats) -> UnitFit:
-        return glmm.fit_binomial(
-            self.cells, np.round(values * self.trials), self.trials, self.nodes
-        )
+        return unit_fit(self.regression, self.regression.fit(self.successes(values)))
+
+    def _law(self, found: BinomialEstimates, mean: Floats, variance: Floats) -> LogitLaw:
+        """``mean`` and ``variance`` are those of the areas' posteriors."""
+        area, own, known = self._cluster_areas, found.linked_mean, found.linked_var
+        if own.size:
+            own = own - mean[:, area]
+            known = kernels.known_shares(known, variance[:, area], found.sigma2_v[:, None])
+        effects = Effects.given_survey(mean, variance, found.sigma2_u)
+        return LogitLaw(found.params, effects.with_clusters(found.sigma2_v, own, known), self.size)
+
+    @lazy
+    def _cluster_areas(self) -> Ints:
+        if self._survey is None or (cluster := self.survey.units.cluster) is None:
+            return np.zeros(0, np.intp)
+        return self.survey.units.area[np.unique(cluster, return_index=True)[1]]
+
+    def refitted(self, values: Floats, fit: UnitFit, extra: Floats | None = None) -> LogitLaw:
+        """As `refit`. ``extra`` has the columns of the design that differ between the surveys."""
+        found = self.regression.fit(self.successes(values), estimates_of([fit]), extra)
+        return self._law(found, *_moments(found.posterior_effects, found.posterior_weights)).rough()
 
     def refit(self, values: Floats, fit: UnitFit, method: str) -> Law:
-        return self.law(list(map(self.estimate, values)))
+        return self.refitted(values, fit)
+
+    def logit_law(self, fits: list[UnitFit]) -> LogitLaw:
+        """As `law`, for one response."""
+        rules = [(x.extra["posterior_effects"], x.extra["posterior_weights"]) for x in fits]
+        mean, variance = np.array([_moments(*rule) for rule in rules]).swapaxes(0, 1)
+        law = self._law(estimates_of(fits), mean, variance)
+        if len(fits) > 1 or fits[0].sigma2_v:
+            return law
+        points, weights = gauss_rule(rules[0][0].shape[1], normal=True)
+        unsampled = np.array([[np.sqrt(fits[0].sigma2_u) * points], [weights]])
+        return dataclasses.replace(law, posterior=np.concatenate([rules[0], unsampled], axis=1))
 
     def law(self, fits: list[UnitFit]) -> Law:
-        return LogitLaw.of(fits, self.size)
+        return self.logit_law(fits)
 
     def draw_effects(
         self, fit: UnitFit, shape: tuple[int, int], rng: np.random.Generator, pool: Floats | None
     ) -> Drawn:
-        return (np.array([glmm.draw_effects(fit, shape[1], rng) for _ in range(shape[0])]),)
+        errors, clusters = fit.extra["variance_error"], clusters_of(fit)
+        areas = kernels.area_effects(fit.sigma2_u, errors, shape, len(fit.effects), rng)
+        if not (count := len(clusters.modes)):
+            return (areas,)
+        errors = clusters.variance_error
+        return areas, *kernels.cluster_effects(fit.sigma2_v, errors, (shape[0], count), rng)

@@ -30,7 +30,8 @@ class LogitEBP(NestedErrorEBP):
     .. math:: y_{ij} \mid u_i \sim \text{Binomial}(n_{ij}, p_{ij}), \quad
         \text{logit}(p_{ij}) = x_{ij}'\beta + u_i, \quad u_i \sim N(0, \sigma_u^2)
 
-    The fit is by maximum likelihood, with adaptive Gauss-Hermite quadrature.
+    The fit is by maximum likelihood, with adaptive Gauss-Hermite quadrature. ``clusters`` adds a
+    second normal effect, for each cluster within an area.
 
     Parameters
     ----------
@@ -43,8 +44,9 @@ class LogitEBP(NestedErrorEBP):
     nodes : int, default 11
         Quadrature nodes of the fit. 1 is the Laplace approximation.
     **options
-        ``area`` (required), ``data``, ``population``, ``unit_id``, ``excludes_sample``,
-        ``missing`` and ``eval_env``, as in `NestedErrorEBP`.
+        ``area`` (required), ``data``, ``population``, ``clusters``, ``link_clusters``,
+        ``cluster_size``, ``weights``, ``unit_id``, ``excludes_sample``, ``missing`` and
+        ``eval_env``, as in `NestedErrorEBP`. With ``weights`` the likelihood is a weighted one.
 
     Examples
     --------
@@ -101,7 +103,7 @@ class LogitEBP(NestedErrorEBP):
 
     @cached_property
     def _own_engine(self) -> LogitEngine:
-        return LogitEngine(self._survey, self.unit_size, self.nodes)
+        return LogitEngine(self._survey, self.unit_size, self.nodes, self.weighted)
 
     @property
     def observed(self) -> Floats:
@@ -117,9 +119,8 @@ class LogitEBP(NestedErrorEBP):
 
     def review(self, fit: UnitFit) -> UnitFit:
         engine, name = self._own_engine, self.endog_names
-        successes = self.endog[engine.survey.order]
-        checks.check_separation(engine.cells, successes, name, self.exog_names)
-        notes = checks.review(engine.cells, successes, engine.trials, fit, self.nodes, name)
+        values = (self.endog / self.trials)[engine.survey.order]
+        notes = checks.review_fit(engine, values, fit, name, self.exog_names)
         return replace(fit, notes=tuple(notes))
 
     if TYPE_CHECKING:

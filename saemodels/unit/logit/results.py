@@ -10,11 +10,12 @@ from saemodels.base.diagnostics import Diagnostics, brown_test
 from saemodels.indicators import SHORTHANDS, Asked, Indicators, Line
 from saemodels.intake.compound import expand_labels
 from saemodels.intake.labels import match_labels
-from saemodels.numerics.newton import inverse
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats, Seed
 from saemodels.tools.messages import few
+from saemodels.unit.logit.fits import clusters_of, estimates_of
+from saemodels.unit.logit.kernels.regression import RowInfluence
 from saemodels.unit.results import NestedErrorResults
 
 _LOGISTIC_VARIANCE = np.pi**2 / 3
@@ -81,40 +82,34 @@ class LogitResults(BinaryResults):
             )
         return asked
 
+    def _cluster_values(self) -> Floats:
+        return clusters_of(self.fit).modes.copy()
+
     @property
     def fittedvalues(self) -> pd.Series:
-        """The survey's probabilities, at the modes of the area effects."""
-        return special.expit(super().fittedvalues)
+        """The survey's probabilities, at the modes of the effects."""
+        linear, clusters = super().fittedvalues, self.model.clusters
+        own = 0 if clusters is None else self._cluster_values()[clusters.codes]
+        return special.expit(linear + own)
 
     @property
     def resid(self) -> pd.Series:
         """Each row's share of successes less `fittedvalues`."""
         return (self._survey_model().observed - self.fittedvalues).rename("resid")
 
-    def _working_model(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """The model that is linear at the modes.
-
-        It gives each row's variance, its leverage through the coefficients and in all, and the
-        variance of each area's sum of residuals.
-        """
-        model, fit, chance = self._survey_model(), self.fit, self.fittedvalues.to_numpy()
-        codes, variance = model.area_codes, model.trials * np.maximum(chance * (1 - chance), 1e-300)
-        basis = np.linalg.qr(model.exog)[0]
-        weight = np.bincount(codes, variance)
-        sums = np.column_stack([np.bincount(codes, variance * x) for x in basis.T])
-        shrunk = sums * fit.effect_var[:, None]
-        covariance = inverse((basis.T * variance) @ basis - sums.T @ shrunk)
-        rows = basis - shrunk[codes]
-        through_params = variance * ((rows @ covariance) * rows).sum(axis=1)
-        kept = 1 - weight * fit.effect_var
-        of_sums = weight * kept - kept**2 * ((sums @ covariance) * sums).sum(axis=1)
-        return variance, through_params, through_params + variance * fit.effect_var[codes], of_sums
+    def _influence(self) -> RowInfluence:
+        model = self._survey_model()
+        engine = model._own_engine
+        successes, places = model.endog[None, engine.survey.order], engine.survey.places
+        found = engine.regression.influence(successes, estimates_of([self.fit]))
+        return RowInfluence(found.through_params[places], found.leverage[places], found.area_scores)
 
     @property
     def resid_pearson(self) -> pd.Series:
         """The successes less their fitted number, over the binomial standard deviation."""
-        sd = np.sqrt(self._working_model()[0])
-        return (self.resid * self.model.trials / sd).rename("resid_pearson")
+        chance = self.fittedvalues.to_numpy()
+        sd = np.sqrt(np.maximum(chance * (1 - chance), 1e-300) / self.model.trials)
+        return (self.resid / sd).rename("resid_pearson")
 
     @property
     def resid_standardized(self) -> pd.Series:
@@ -125,11 +120,8 @@ class LogitResults(BinaryResults):
     @property
     def effects_standardized(self) -> pd.Series:
         """The sampled areas' `random_effects` over their standard deviations."""
-        model, variance = self.model, self._working_model()[3]
-        # A mode is sigma2_u times its area's sum of residuals, which is defined at 0 too.
-        sums = np.bincount(model.area_codes, self.resid.to_numpy() * model.trials)
-        sd = np.sqrt(np.where(variance > 1e-10, variance, np.nan))
-        return pd.Series(sums / sd, expand_labels(model.areas), name="effects_standardized")
+        scores = self._influence().area_scores
+        return pd.Series(scores, expand_labels(self.model.areas), name="effects_standardized")
 
     def _quantile_residuals(self, rng: Seed) -> Floats:
         model, chance = self.model, self.fittedvalues.to_numpy()
@@ -149,11 +141,18 @@ class LogitResults(BinaryResults):
         except ValueError:  # There is no census.
             return brown_test(np.empty(0), np.empty(0)), np.nan
         domain = match_labels(model.areas, rates.index, "the survey", "the census")
-        trials, found = np.bincount(model.area_codes, model.trials), domain >= 0
-        direct = (np.bincount(model.area_codes, model.endog) / trials)[found]
-        rate = rates.to_numpy()[domain[found]]
-        slope = rate * (1 - rate)
-        variance = slope / trials[found] + slope**2 * self.fit.effect_var[found]
+        codes, weights, found = model.area_codes, model.weights, domain >= 0
+        weights = weights / np.bincount(codes, weights * model.trials)[codes]
+        direct, rate = (
+            np.bincount(codes, weights * model.endog)[found],
+            rates.to_numpy()[domain[found]],
+        )
+        shared = self.fit.effect_var
+        if (clusters := model.clusters) is not None:
+            shares = np.bincount(clusters.codes, weights * model.trials)
+            shared = shared + self.fit.sigma2_v * np.bincount(clusters.area, shares**2)
+        slope, noise = rate * (1 - rate), np.bincount(codes, weights**2 * model.trials)
+        variance = slope * noise[found] + slope**2 * shared[found]
         varies = len(rate) > 2 and np.ptp(direct) > 0 and np.ptp(rate) > 1e-12
         correlation = np.corrcoef(direct, rate)[0, 1] if varies else np.nan
         return brown_test(direct - rate, variance), correlation
@@ -173,7 +172,7 @@ class LogitResults(BinaryResults):
         -------
         Diagnostics
         """
-        model, (_, through_params, leverage, _) = self.model, self._working_model()
+        model, (through_params, leverage, _) = self.model, self._influence()
         free = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
         squares = (self.resid_pearson.to_numpy() / free) ** 2
         observations = {
@@ -184,7 +183,8 @@ class LogitResults(BinaryResults):
         }
         linear = model.exog @ self.fit.params
         explained = float(np.cov(linear, aweights=model.trials))
-        total = explained + self.sigma2_u + _LOGISTIC_VARIANCE
+        effects = self.sigma2_u + self.sigma2_v
+        total = explained + effects + _LOGISTIC_VARIANCE
         brown, correlation = self._brown()
         return Diagnostics(
             pd.DataFrame(observations, model.survey.index),
@@ -192,7 +192,7 @@ class LogitResults(BinaryResults):
             pd.DataFrame(model.exog, columns=model.exog_names),
             rsquared={
                 "marginal": explained / total,
-                "conditional": (explained + self.sigma2_u) / total,
+                "conditional": (explained + effects) / total,
                 "correlation": correlation,
             },
             brown=brown,

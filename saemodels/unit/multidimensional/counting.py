@@ -1,19 +1,19 @@
 """Alkire and Foster's counting method: who is poor, and the measures that follow."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saemodels.indicators import Distribution, Indicator, Indicators, Known
-from saemodels.tools.arrays import Floats
+from saemodels.indicators import Distribution, Indicator, Indicators, Known, Line
+from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few
 from saemodels.tools.options import check_positive
+from saemodels.unit.multidimensional.scores import ROUNDING, AmongPoor, among_poor
 
-# Scores are sums of fractions, and one that equals the cut-off must count as poor.
-_ROUNDING = 1e-9
 MEASURES = ("incidence", "intensity", "index")
 
 
@@ -84,17 +84,73 @@ class Counting:
     predicted: int
     cutoff: float
 
+    @cached_property
+    def _scores_of_bytes(self) -> list[Floats]:
+        weights = list(self.weights.values())[: self.predicted]
+        groups = (weights[first : first + 8] for first in range(0, len(weights), 8))
+        return [patterns(len(group)) @ group for group in groups]
+
+    def _known_score(self, columns: Mapping[str, Floats]) -> Floats | float:
+        known = list(self.weights)[self.predicted :]
+        return sum(self.weights[name] * columns[name] for name in known)
+
     def term(self, measure: "Measure", pattern: Floats, columns: Mapping[str, Floats]) -> Floats:
         """A measure's value for units with these predicted deprivations, and known ones."""
-        table, names = patterns(self.predicted), list(self.weights)
-        number, known = pattern.astype(np.intp), names[self.predicted :]
-        score = (table @ list(self.weights.values())[: self.predicted])[number]
-        score = score + sum(self.weights[name] * columns[name] for name in known)
+        number, names = pattern.astype(np.int64), list(self.weights)[: self.predicted]
+        score = self._known_score(columns)
+        for byte, table in enumerate(self._scores_of_bytes):
+            score = score + table[number >> 8 * byte & 255 if self.predicted > 8 else number]
         value: Floats | float = score if measure.of is None else 1.0
-        if measure.of in self.weights:
-            predicted = measure.of not in known
-            value = table[number, names.index(measure.of)] if predicted else columns[measure.of]
-        return value * ((score >= self.cutoff - _ROUNDING) | (not measure.censored))
+        if measure.of in names:
+            value = (number >> names.index(measure.of) & 1).astype(float)
+        elif measure.of in self.weights:
+            value = columns[measure.of]
+        return value * ((score >= self.cutoff - ROUNDING) | (not measure.censored))
+
+    def expected(self, measure: "Measure", units: "Independent") -> Floats:
+        """The mean of `term`, for predicted deprivations that are independent."""
+        names, weights = list(self.weights), list(self.weights.values())[: self.predicted]
+        chances, known = list(units.chances), self._known_score(units.columns)
+        if measure.of in names[: self.predicted]:
+            own = chances[position := names.index(measure.of)]
+            if not measure.censored:
+                return own
+            chances[position] = np.ones(own.shape)
+            return own * among_poor(weights, chances, known, self.cutoff).chance
+        if not measure.censored:
+            return units.columns[str(measure.of)] * np.ones(chances[0].shape)
+        if not units.found:
+            units.found.append(among_poor(weights, chances, known, self.cutoff))
+        poor = units.found[0]
+        if measure.of is None:
+            return poor.score
+        return poor.chance * units.columns[measure.of] if measure.of else poor.chance
+
+
+@dataclass(frozen=True)
+class Independent:
+    """The `Marginals` of cells whose deprivations are independent, each as (cells, fits)."""
+
+    chances: Sequence[Floats]
+    columns: dict[str, Floats]
+    #: What several measures share, once the first has asked for it.
+    found: list[AmongPoor] = field(default_factory=list)
+
+    def mean(self) -> Floats:
+        raise NotImplementedError
+
+    def shortfall(self, line: Line, power: int) -> Floats:
+        raise NotImplementedError
+
+    def take(self, cells: Ints) -> "Independent":
+        columns = {name: values[cells] for name, values in self.columns.items()}
+        return Independent([chance[cells] for chance in self.chances], columns)
+
+    def draw(self, cell: Ints, offset: Floats, rng: np.random.Generator) -> Floats:
+        found = np.zeros((len(cell), self.chances[0].shape[1]))
+        for position, chance in enumerate(self.chances):
+            found += 2.0**position * (rng.random(found.shape) < chance[cell])
+        return found
 
 
 class Measure(Indicator):
@@ -109,6 +165,8 @@ class Measure(Indicator):
         self.bounds = (0.0, 1.0)
 
     def _by_unit(self, units: Any) -> list[Floats]:
+        if isinstance(units, Independent):
+            return [self.counting.expected(self, units)]
         return [units.expect(lambda pattern: self.counting.term(self, pattern, units.columns))]
 
     def _values(self, data: Distribution) -> list[Floats]:
@@ -122,7 +180,7 @@ def measures(counting: Counting) -> dict[str, Indicator]:
     incidence, index = Measure("incidence", counting, ""), Measure("index", counting, None)
     intensity = Measure("intensity", counting, None)
     intensity.ratio_of, intensity.additive = (index, incidence), False
-    intensity.bounds = (min(counting.cutoff, 1 - _ROUNDING), 1.0)
+    intensity.bounds = (min(counting.cutoff, 1 - ROUNDING), 1.0)
     rates = [Measure(name, counting, name, censored=False) for name in counting.weights]
     rates += [Measure(f"censored_{name}", counting, name) for name in counting.weights]
     names = [*MEASURES, *(member.names[0] for member in rates)]

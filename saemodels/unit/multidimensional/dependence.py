@@ -21,17 +21,20 @@ def _within(values: Floats, weights: Floats, area: Ints) -> Floats:
 
 
 def _unit_test(results: LogitResults, other: Floats) -> tuple[float, float] | None:
-    """The score test of one more covariate, within areas; None if it is a covariate already."""
+    """The score test of one more covariate, within groups; None if it is a covariate already."""
     model, chance = results.model, results.fittedvalues.to_numpy()
     variance, resid = np.maximum(chance * (1 - chance), 1e-300), model.endog - chance
     columns = np.column_stack([np.linalg.qr(model.exog)[0], other])
-    centred, root = _within(columns, variance, model.area_codes), np.sqrt(variance)
+    groups = model.area_codes if model.clusters is None else model.clusters.codes
+    precision = variance * model.weights
+    centred, root = _within(columns, precision, groups), np.sqrt(precision)
     slopes = np.linalg.lstsq(centred[:, :-1] * root[:, None], centred[:, -1] * root, 1e-9)[0]
     rest = centred[:, -1] - centred[:, :-1] @ slopes
     if rest @ rest < 1e-8:
         return None
-    score = resid @ rest
-    return score / np.sqrt(resid @ resid * (rest @ rest)), score / np.sqrt(variance @ rest**2)
+    weights = model.weights
+    score, squares = weights * resid @ rest, (weights @ resid**2) * (weights @ rest**2)
+    return score / np.sqrt(squares), score / np.sqrt(variance @ (weights * rest) ** 2)
 
 
 def _area_test(first: pd.Series, second: pd.Series) -> tuple[float, float] | None:

@@ -1,6 +1,6 @@
 """The joint law of the predicted deprivations. A unit's value is the number of its pattern."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +14,10 @@ from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.effects import Drawn
 from saemodels.unit.kernels.law import Law
-from saemodels.unit.logit import glmm
+from saemodels.unit.logit.fits import unit_fit
+from saemodels.unit.logit.kernels.regression import BinomialRegression
 from saemodels.unit.logit.law import LogitEngine, LogitLaw
-from saemodels.unit.logit.quadrature import AreaCells
-from saemodels.unit.multidimensional.counting import patterns
+from saemodels.unit.multidimensional.counting import Independent, patterns
 
 
 @dataclass(frozen=True)
@@ -51,18 +51,22 @@ class PatternLaw(Law):
     """One logit law for each deprivation. Their effects' posteriors are independent."""
 
     parts: tuple[LogitLaw, ...]
+    chained: bool
 
     def __len__(self) -> int:
         return len(self.parts[0])
 
     @property
     def breadth(self) -> int:
-        return 2 ** len(self.parts)
+        # Independent deprivations are taken one at a time.
+        return 2 ** len(self.parts) if self.chained else 2
+
+    def rough(self) -> "PatternLaw":
+        return PatternLaw(tuple(part.rough() for part in self.parts), self.chained)
 
     def given(self, drawn: Drawn) -> "PatternLaw":
-        return PatternLaw(
-            tuple(part.given(tuple(x[..., k] for x in drawn)) for k, part in enumerate(self.parts))
-        )
+        parts = (part.given(tuple(x[..., k] for x in drawn)) for k, part in enumerate(self.parts))
+        return PatternLaw(tuple(parts), self.chained)
 
     def positions(self, cells: Cells, origin: Floats) -> list[Floats]:
         return [
@@ -70,52 +74,78 @@ class PatternLaw(Law):
             *cells.columns.values(),
         ]
 
-    def marginals(self, cells: Cells) -> Patterns:
+    def _of_cells(self, cells: Cells, rng: np.random.Generator | None) -> Patterns | Independent:
+        if not self.chained:
+            chances = [part.chances(part.linear(cells), cells, rng) for part in self.parts]
+            return Independent(chances, cells.upright)
         joint = np.ones((1, len(cells), len(self)))
         for part in self.parts:
             earlier = part.params[:, cells.exog.shape[1] :].T
             linear = part.linear(cells) + (patterns(len(earlier)) @ earlier)[:, None]
-            deprived = joint * part.chances(linear, cells)
+            deprived = joint * part.chances(linear, cells, rng)
             joint = np.concatenate([joint - deprived, deprived])
         return Patterns(joint, cells.upright)
 
+    def marginals(self, cells: Cells) -> Patterns | Independent:
+        return self._of_cells(cells, None)
+
+    def realized(self, cells: Cells, rng: np.random.Generator) -> Patterns | Independent:
+        return self._of_cells(cells, rng)
+
     def draw(self, units: Cells, copies: int, rng: np.random.Generator) -> Floats:
-        drawn = np.zeros((len(units), len(self)), dtype=np.intp)
+        drawn = np.zeros((len(self), copies, len(units)), dtype=np.int64)
         for position, part in enumerate(self.parts):
-            linear, earlier = part.linear(units), part.params[0, units.exog.shape[1] :]
-            if len(earlier):
-                linear = linear + (patterns(position) @ earlier)[drawn]
-            drawn += (rng.random(drawn.shape) < part.chances(linear, units)) << position
-        return drawn.T[:, None].astype(float)
+            linear = part.linear(units).T[:, None]
+            for earlier, slope in enumerate(part.params[:, units.exog.shape[1] :].T):
+                linear = linear + slope[:, None, None] * (drawn >> earlier & 1)
+            chance = part.drawn_chances(linear, units, copies, rng)
+            drawn += (rng.random(drawn.shape) < chance).astype(np.int64) << position
+        return drawn.astype(float)
 
 
 class PatternEngine(LogitEngine):
     """With ``chained``, each deprivation is a covariate of those after it."""
 
     def __init__(
-        self, survey: OrderedSurvey | None, nodes: int, names: list[str], chained: bool
+        self,
+        survey: OrderedSurvey | None,
+        nodes: int,
+        weighted: bool,
+        names: list[str],
+        chained: bool,
     ) -> None:
-        super().__init__(survey, None, nodes)
+        super().__init__(survey, None, nodes, weighted)
         self.names, self.chained = names, chained
 
     def encode(self, values: Floats) -> Floats:
         return values @ 2.0 ** np.arange(len(self.names))
 
     def decode(self, values: Floats) -> Floats:
-        return patterns(len(self.names))[values.astype(np.intp)]
+        return (values.astype(np.int64)[..., None] >> np.arange(len(self.names)) & 1).astype(float)
+
+    def regressions(self, values: Floats) -> Iterator[tuple[BinomialRegression, Floats]]:
+        """Each deprivation's regression in one survey, with its successes (1, rows)."""
+        deprived, exog = self.decode(values), self.survey.units.exog
+        for position, own in enumerate(deprived.T):
+            if self.chained and position:
+                yield self.regression_on(np.hstack([exog, deprived[:, :position]])), own[None]
+            else:
+                yield self.regression, own[None]
 
     def estimate(self, values: Floats) -> UnitFit:
-        deprived, units, parts = self.decode(values), self.survey.units, []
-        for position, own in enumerate(deprived.T):
-            cells = self.cells
-            if self.chained and position:
-                exog = np.column_stack([units.exog, deprived[:, :position]])
-                cells = AreaCells(exog, units.area, self.trials)
-            parts.append(glmm.fit_binomial(cells, own, self.trials, self.nodes))
+        return self.joined([unit_fit(one, one.fit(own)) for one, own in self.regressions(values)])
+
+    def joined(self, parts: list[UnitFit]) -> UnitFit:
+        """The fit of all deprivations, from that of each."""
+        sigma2_u, sigma2_v = (
+            pd.Series([getattr(part, name) for part in parts], self.names, name=name)
+            for name in ("sigma2_u", "sigma2_v")
+        )
         return UnitFit(
             params=np.concatenate([part.params for part in parts]),
             cov_params=block_diag(*(part.cov_params for part in parts)),
-            sigma2_u=pd.Series([part.sigma2_u for part in parts], self.names, name="sigma2_u"),
+            sigma2_u=sigma2_u,
+            sigma2_v=0.0 if self.survey.units.cluster is None else sigma2_v,
             effects=np.column_stack([part.effects for part in parts]),
             effect_var=np.column_stack([part.effect_var for part in parts]),
             llf=sum(part.llf for part in parts),
@@ -123,13 +153,20 @@ class PatternEngine(LogitEngine):
             extra={"parts": parts},
         )
 
+    def refit(self, values: Floats, fit: UnitFit, method: str) -> Law:
+        numbers, parts = values.astype(np.int64), []
+        for position, part in enumerate(fit.extra["parts"]):
+            extra = self.decode(values)[..., :position] if self.chained and position else None
+            parts.append(self.refitted((numbers >> position & 1).astype(float), part, extra))
+        return PatternLaw(tuple(parts), self.chained)
+
     def law(self, fits: list[UnitFit]) -> Law:
         parts = zip(*(fit.extra["parts"] for fit in fits), strict=True)
-        return PatternLaw(tuple(LogitLaw.of(list(own)) for own in parts))
+        return PatternLaw(tuple(self.logit_law(list(own)) for own in parts), self.chained)
 
     def draw_effects(
         self, fit: UnitFit, shape: tuple[int, int], rng: np.random.Generator, pool: Floats | None
     ) -> Drawn:
         draw = super().draw_effects
-        parts = [draw(part, shape, rng, None) for part in fit.extra["parts"]]
+        parts = [draw(part, shape, rng, pool) for part in fit.extra["parts"]]
         return tuple(np.stack(level, axis=-1) for level in zip(*parts, strict=True))

@@ -15,22 +15,26 @@ from saemodels.intake.kinds import Frame
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
 from saemodels.tools.messages import BoundaryWarning, few, warn
-from saemodels.unit.fit import UnitFit
+from saemodels.unit.fit import UnitFit, Units
 from saemodels.unit.logit import checks
 from saemodels.unit.logit.model import DEFAULT_NODES, LogitEBP
 from saemodels.unit.logit.results import LogitResults
 from saemodels.unit.model import NestedErrorEBP
-from saemodels.unit.multidimensional import counting, dependence
+from saemodels.unit.multidimensional import counting, dependence, scores
 from saemodels.unit.multidimensional.law import PatternEngine
 from saemodels.unit.multidimensional.results import MultidimensionalResults
 
-# Prediction adds up all their combinations.
-_MOST_PREDICTED = 10
+# Prediction adds up all combinations of chained deprivations, and all scores of others.
+_MOST_CHAINED, _MOST_LEVELS = 10, 1024
+# A unit's deprivations are the binary digits of one float.
+_MOST_PREDICTED = 52
+_BY_ROW = ("simulate", "evaluate")
 
 
 @saveable(
     "MultidimensionalEBP",
-    figures="nodes cutoff chained predicted deprivations survey_columns census_columns",
+    figures="nodes cutoff chained predicted deprivations survey_columns census_columns "
+    "counts unit_size",
 )
 class MultidimensionalEBP(NestedErrorEBP):
     """Alkire-Foster poverty by area, with a logit model for each deprivation that a census lacks.
@@ -55,11 +59,14 @@ class MultidimensionalEBP(NestedErrorEBP):
         Each dimension's weight. They are equal by default.
     chained : bool, default False
         Each predicted deprivation is a covariate of those after it in the formula.
+    counts : str, optional
+        For a census of cells, its column with the number of units in each.
     nodes : int, default 11
         Quadrature nodes of the fits.
     **options
-        ``area`` (required), ``data``, ``population``, ``unit_id``, ``excludes_sample``,
-        ``missing`` and ``eval_env``, as in `NestedErrorEBP`.
+        ``area`` (required), ``data``, ``population``, ``clusters``, ``link_clusters``,
+        ``cluster_size``, ``weights``, ``unit_id``, ``excludes_sample``, ``missing`` and
+        ``eval_env``, as in `NestedErrorEBP`. With ``weights`` the likelihood is a weighted one.
 
     Attributes
     ----------
@@ -83,6 +90,7 @@ class MultidimensionalEBP(NestedErrorEBP):
     results_class: ClassVar[type[MultidimensionalResults]] = MultidimensionalResults
     default_indicators = counting.MEASURES
     uses_draws = False
+    counts: str | None = None
 
     def __init__(
         self,
@@ -93,6 +101,7 @@ class MultidimensionalEBP(NestedErrorEBP):
         cutoff: float,
         dimension_weights: Mapping[str, float] | pd.Series | None = None,
         chained: bool = False,
+        counts: str | None = None,
         nodes: int = DEFAULT_NODES,
         **options: Any,
     ) -> None:
@@ -103,7 +112,17 @@ class MultidimensionalEBP(NestedErrorEBP):
         self.deprivations = {name: weights[name] for name in self.predicted} | weights
         self.survey_columns = list(self.deprivations)
         self.census_columns = self.survey_columns[len(self.predicted) :]
+        self._check_work()
+        if counts is not None:
+            _check_counts(counts, self.deprivations, options)
+            self.counts = self.unit_size = counts
+            self.census_columns = [*self.census_columns, counts]
         super().__init__(single, exog, **options)
+        if counts is not None and (own := self._overrides(MultidimensionalEBP, *_BY_ROW)):
+            raise TypeError(
+                f"{type(self).__name__} overrides {' and '.join(own)}, which takes a row for one "
+                "unit. Pass a census of single units, without counts."
+            )
         self.formula, self.endog_names = endog, " + ".join(self.predicted)
         if both := [name for name in self.predicted if name in self.design.variables]:
             raise ValueError(
@@ -118,6 +137,27 @@ class MultidimensionalEBP(NestedErrorEBP):
             "Assumed: the deprivations' area effects are independent, and given those and "
             f"{given}, each predicted deprivation is independent of the others."
         )
+
+    def _check_work(self) -> None:
+        count, most = len(self.predicted), _MOST_CHAINED if self.chained else _MOST_PREDICTED
+        if count > most:
+            remedy = "Leave chained out, or model" if self.chained else "Model"
+            raise ValueError(
+                f"{count} predicted deprivations are past the limit of {most}. {remedy} being "
+                "poor itself, with LogitEBP."
+            )
+        weights = [self.deprivations[name] for name in self.predicted]
+        if scores.count_levels(weights, self.cutoff, _MOST_LEVELS) > _MOST_LEVELS:
+            raise ValueError(
+                f"The weights of the {count} predicted deprivations give more than "
+                f"{_MOST_LEVELS:,} different scores below the cut-off. Round them to multiples "
+                "of one step, such as thousandths."
+            )
+
+    @cached_property
+    def _units(self) -> Units:
+        # Only the census has counts: a row of the survey is one unit.
+        return Units(self.exog, self.area_codes, self.weights, self.survey_deprivations)
 
     @cached_property
     def indicators(self) -> Mapping[str, Indicator]:  # type: ignore[override]
@@ -151,11 +191,18 @@ class MultidimensionalEBP(NestedErrorEBP):
 
     @cached_property
     def _own_engine(self) -> PatternEngine:
-        return PatternEngine(self._survey, self.nodes, self.predicted, self.chained)
+        return PatternEngine(self._survey, self.nodes, self.weighted, self.predicted, self.chained)
 
     def components(self, fit: UnitFit) -> dict[str, LogitResults]:
         """The results of each predicted deprivation's own logit model, within a fit."""
         found, values, index = {}, self.observed, self.survey.index
+        design: dict[str, Any] = {
+            "weights": pd.Series(self.weights, index) if self.weighted else None
+        }
+        if (clusters := self.clusters) is not None:
+            design["clusters"] = pd.Series(
+                clusters.labels[clusters.codes], index, name=clusters.name
+            )
         for position, (name, part) in enumerate(
             zip(self.predicted, fit.extra["parts"], strict=True)
         ):
@@ -165,13 +212,17 @@ class MultidimensionalEBP(NestedErrorEBP):
                 pd.DataFrame(columns, index, self._covariates(position)),
                 area=pd.Series(self.areas[self.area_codes], index, name=self.area_name),
                 nodes=self.nodes,
+                **design,
             )
             found[name] = LogitResults(model, part, "ml")
         return found
 
     def check_census(self, columns: Mapping[str, Floats]) -> None:
         for name in self.census_columns:
-            checks.check_binary(columns[name], f"Column {name!r} of the census")
+            if name == self.counts:
+                checks.check_whole(columns[name], f"Column {name!r} of the census", 0)
+            else:
+                checks.check_binary(columns[name], f"Column {name!r} of the census")
 
     def estimate(self, endog: Floats, method: str) -> UnitFit:
         engine = self._own_engine
@@ -180,10 +231,10 @@ class MultidimensionalEBP(NestedErrorEBP):
     def review(self, fit: UnitFit) -> UnitFit:
         components = self.components(fit)
         notes = [note for x in components.values() for note in x.model.review(x.fit).notes]
-        if at_zero := [name for name, part in components.items() if part.on_boundary]:
+        if at_zero := [name for name, part in components.items() if part.sigma2_u == 0]:
+            so = ", so its predictions are the regression's alone" * (self.clusters is None)
             warn(
-                f"The variance of the area effects of {few(at_zero)} is estimated as 0, so its "
-                "predictions are the regression's alone.",
+                f"The variance of the area effects of {few(at_zero)} is estimated as 0{so}.",
                 BoundaryWarning,
             )
         table = dependence.independence_table(components, self.survey_deprivations)
@@ -192,6 +243,18 @@ class MultidimensionalEBP(NestedErrorEBP):
     if TYPE_CHECKING:
 
         def fit(self, method: str | None = None) -> MultidimensionalResults: ...
+
+
+def _check_counts(
+    counts: object, deprivations: Mapping[str, float], options: dict[str, Any]
+) -> None:
+    if not isinstance(counts, str) or counts in deprivations:
+        raise TypeError("counts must name the census's column with each row's number of units.")
+    if options.get("unit_id") is not None or options.get("excludes_sample"):
+        raise ValueError(
+            "With counts a row of the census is many units, so the sample cannot be joined with "
+            "it. Leave out unit_id and excludes_sample, or pass a census of single units."
+        )
 
 
 def _split_formula(formula: Any, names: list[str]) -> tuple[list[str], str]:
@@ -204,10 +267,5 @@ def _split_formula(formula: Any, names: list[str]) -> tuple[list[str], str]:
         raise ValueError(
             f"The left side of {formula!r} must add up the deprivations that the census lacks, "
             f"from {few(names, 12)}."
-        )
-    if len(codes) > _MOST_PREDICTED:
-        raise ValueError(
-            f"{len(codes)} predicted deprivations are past the limit of {_MOST_PREDICTED}. "
-            "Model being poor itself, with LogitEBP."
         )
     return [spellings[code] for code in codes], f"{codes[0]} ~{formula.partition('~')[2]}"

@@ -65,6 +65,11 @@ class MultidimensionalResults(BinaryResults):
         return self._side_by_side("effects_standardized")
 
     @property
+    def cluster_effects(self) -> pd.DataFrame:
+        """Each sampled cluster's predicted effects, by area and cluster."""
+        return self._side_by_side("cluster_effects")
+
+    @property
     def eblup(self) -> pd.Series:
         """Not defined, since the model has no single linear predictor."""
         raise ValueError("Several deprivations have no one EBLUP. Use predict(indicators=...).")

@@ -99,6 +99,12 @@ class BinomialCells:
         """Weighted sums of the caller's rows, by cell."""
         return self.rows.sum(values.take(self.order, axis=-1) * self.row_weights)
 
+    def by_row(self, values: Floats) -> Floats:
+        """Each cell's value, for the caller's rows."""
+        found = np.empty(len(self.order))
+        found[self.order] = self.rows.spread(values)
+        return found
+
     def design(self, extra: Floats | None = None) -> Basis:
         """The design, followed by each replicate's own columns (replicates, rows, k)."""
         fixed = self._design

@@ -21,16 +21,12 @@ class Linearized:
         sigma2_u: float,
         sigma2_v: float,
     ) -> None:
-        self.cells, self.variance, self.sigma2_u, self.sigma2_v = (
-            cells,
-            variance,
-            sigma2_u,
-            sigma2_v,
-        )
+        self.cells, self.variance = cells, variance
+        self.sigma2_u, self.sigma2_v = sigma2_u, sigma2_v
         clusters, areas, weights = cells.clusters, cells.areas, cells.cluster_weights
         weight = cells.trials * variance
         totals = clusters.sum(weight)
-        inner = 1 + sigma2_v * totals
+        inner = self.inner = 1 + sigma2_v * totals
         self.precision, sums = totals / inner, clusters.sum(basis * weight) / inner
         self.outer = 1 + sigma2_u * areas.sum(weights * self.precision)
         #: Z'V^-1 X of the areas and of the clusters, and X less the effects predicted from it.
@@ -49,6 +45,19 @@ class Linearized:
         meat += self.sigma2_u * self.by_area @ self.by_area.T
         bread = inverse(covariance, -0.5) @ inverse(self.information, 0.5)
         return bread @ meat @ bread.T
+
+    def leverages(self) -> tuple[Floats, Floats]:
+        """Per unit of a cell's precision: through the coefficients, and through the effects."""
+        cells, kept = self.cells, 1 / self.inner
+        squares = (inverse(self.information) @ self.residuals * self.residuals).sum(axis=0)
+        of_area = cells.cluster_weights * cells.areas.spread(self.sigma2_u / self.outer)
+        own = cells.clusters.spread(kept * (kept * of_area + self.sigma2_v))
+        return squares * cells.outer_weights, own
+
+    def area_variances(self) -> Floats:
+        """Those of each area's weighted sum of residuals."""
+        whole = self.cells.areas.sum(self.cells.cluster_weights * self.precision) / self.outer
+        return whole - (inverse(self.information) @ self.by_area * self.by_area).sum(axis=0)
 
     def variance_moments(self) -> tuple[Floats, Floats, Floats]:
         """The variances' biases and covariance, and the mean precision of each level's residual."""

@@ -5,10 +5,11 @@ A row of ``theta`` holds one replicate's coefficients on the basis, sigma_u and,
 sigma_v. The axes of arrays are replicates, area nodes, cluster nodes, and cells or their groups.
 """
 
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
+from saemodels.numerics.quadrature import gauss_rule
 from saemodels.tools.arrays import Floats
 from saemodels.unit.logit.kernels.cells import BinomialCells
 
@@ -17,11 +18,10 @@ LARGEST_LOGIT = 300.0
 _MODE_STEPS = 1000
 
 
-@cache
 def hermite_rule(nodes: int) -> tuple[Floats, Floats]:
     """Points and log weights for a mean over the standard normal distribution."""
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    return points, np.log(weights / weights.sum())
+    points, weights = gauss_rule(nodes, normal=True)
+    return points, np.log(weights)
 
 
 def odds(logits: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -28,23 +29,18 @@ Nodes = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class BinomialFits:
-    """Fits of R replicates. Areas and clusters are in the order of their numbers.
+class BinomialEstimates:
+    """Estimates from R replicates. Areas and clusters are in the order of their numbers.
 
     Attributes
     ----------
     params : (R, p + k)
         The coefficients of the design, and then of the extra columns.
-    sigma2_u, sigma2_v, llf, converged : (R,)
-        With weights, ``llf`` is the pseudo-likelihood.
+    sigma2_u, sigma2_v : (R,)
     effects, effect_var : (R, areas)
         Posterior modes and Laplace variances.
-    posterior_effects, posterior_weights : (R, areas, nodes)
-        A quadrature of each area effect's posterior, with the clusters integrated out.
     cluster_effects, linked_mean, linked_var : (R, clusters)
         The posterior mode of v, and the mean and variance of u + v. Empty without clusters.
-    information : (R, q, q)
-        Of the coefficients on the orthogonal basis and the sigmas. A refit's is approximate.
     """
 
     params: Floats
@@ -52,19 +48,43 @@ class BinomialFits:
     sigma2_v: Floats
     effects: Floats
     effect_var: Floats
-    posterior_effects: Floats
-    posterior_weights: Floats
     cluster_effects: Floats
     linked_mean: Floats
     linked_var: Floats
+
+
+@dataclass(frozen=True)
+class BinomialFits(BinomialEstimates):
+    """With what else a fit gives.
+
+    Attributes
+    ----------
+    posterior_effects, posterior_weights : (R, areas, nodes)
+        A quadrature of each area effect's posterior, with the clusters integrated out.
+    information : (R, q, q)
+        Of the coefficients on the orthogonal basis and the sigmas. A refit's is approximate.
+    llf, converged : (R,)
+        With weights, ``llf`` is the pseudo-likelihood.
+    """
+
+    posterior_effects: Floats
+    posterior_weights: Floats
     information: Floats
     llf: Floats
     converged: Bools
 
 
-def prediction_nodes(variance: float) -> int:
-    """Enough nodes for a mean probability to about 6 decimals, while sigma is below 3."""
-    return int(min(9 + 12 * variance, MOST_NODES))
+class RowInfluence(NamedTuple):
+    """Each row's leverage through the coefficients and in all, and the areas' z scores."""
+
+    through_params: Floats
+    leverage: Floats
+    area_scores: Floats
+
+
+def prediction_nodes(variance: float, precise: bool = True) -> int:
+    """Enough for a mean probability to about 6 decimals, or else 4, while sigma is below 3."""
+    return int(min(9 + 12 * variance if precise else 3.9 + 6 * variance, MOST_NODES))
 
 
 def _refit_nodes(variances: Floats, least: float) -> int:
@@ -130,7 +150,7 @@ class BinomialRegression:
         return self.cells if extra is None else self._rows
 
     def fit(
-        self, successes: Floats, start: BinomialFits | None = None, extra: Floats | None = None
+        self, successes: Floats, start: BinomialEstimates | None = None, extra: Floats | None = None
     ) -> BinomialFits:
         """Fit each row of successes (R, n). Separated data give extreme estimates, not an error.
 
@@ -166,7 +186,7 @@ class BinomialRegression:
         cells: BinomialCells,
         counts: Floats,
         extra: Floats | None,
-        start: BinomialFits | None,
+        start: BinomialEstimates | None,
         nodes: Nodes,
     ) -> BinomialFits:
         design, successes = cells.design(extra), cells.add(counts)
@@ -220,30 +240,20 @@ class BinomialRegression:
             lower = llf <= plain.height + 1e-9 + 1e-14 * np.abs(llf)
             theta[lower, :width], sigmas[lower] = plain.place[lower], 0
             llf[lower], converged[lower] = plain.height[lower], plain.converged[lower]
-            largest = (sigmas**2).max(axis=0)
-            several = (
-                prediction_nodes(largest[0]),
-                min(prediction_nodes(largest[-1]), _MOST_CLUSTER_NODES),
-            )
+            several = _precise_nodes(sigmas)
         peak = Peak(cells, design.basis, successes, theta, (a, b), mode_tolerance)
         rule = Quadrature(peak, several)
-        places = cells.cluster_places if cells.nested else cells.cluster_places[:0]
-        mean = rule.mean(rule.shift)
-        return BinomialFits(
-            params=(design.to_params @ theta[:, :width, None])[..., 0],
-            sigma2_u=peak.su[:, 0] ** 2,
-            sigma2_v=peak.sv[:, 0] ** 2,
-            effects=peak.su * peak.a + 0.0,
-            effect_var=peak.su**2 / peak.outer,
-            posterior_effects=(peak.su[:, None] * rule.a).swapaxes(1, 2),
-            posterior_weights=rule.posterior.swapaxes(1, 2),
-            cluster_effects=(peak.sv * peak.b)[:, places] + 0.0,
-            linked_mean=mean[:, places],
-            linked_var=rule.mean((rule.shift - mean[:, None, None]) ** 2)[:, places],
-            information=rule.information(exact=True) if start is None else information,
-            llf=llf + self._log_binomial(cells, counts),
-            converged=converged,
-        )
+        information = rule.information(exact=True) if start is None else information
+        llf = llf + self._log_binomial(cells, counts)
+        return _described(rule, design, theta, information, llf, converged)
+
+    def at(self, successes: Floats, theta: Floats) -> BinomialFits:
+        """As `fit` of one survey (1, n), but at given coefficients on the basis and sigmas."""
+        cells, design = self.cells, self.cells.design()
+        peak = peak_at(cells, cells.add(successes), theta)
+        rule = Quadrature(peak, _precise_nodes(theta[:, design.basis.shape[1] :]))
+        llf, information = rule.llf + self._log_binomial(cells, successes), rule.information(True)
+        return _described(rule, design, theta, information, llf, np.ones(1, bool))
 
     def _log_binomial(self, cells: BinomialCells, successes: Floats) -> Floats:
         """The weighted sums of the logarithms of the binomial coefficients."""
@@ -252,7 +262,7 @@ class BinomialRegression:
         weights = (cells.row_weights * cells.rows.spread(cells.outer_weights))[several]
         return -(np.log1p(n) + special.betaln(y + 1, n - y + 1)) @ weights
 
-    def _linearized(self, fits: BinomialFits, extra: Floats | None) -> Linearized:
+    def _linearized(self, fits: BinomialEstimates, extra: Floats | None) -> Linearized:
         cells = self._layout(extra)
         return _linearize(cells, cells.design(extra), fits)
 
@@ -275,44 +285,98 @@ class BinomialRegression:
         found[: len(bias)] = np.column_stack([bias, np.sqrt(np.diag(covariance)), precision])
         return found
 
-    def plain_chances(self, successes: Floats, extra: Floats | None = None) -> Floats:
+    def plain_chances(self, successes: Floats) -> Floats:
         """Each row's probability under the fit without effects of one survey (1, n)."""
-        cells = self._layout(extra)
-        design, found = cells.design(extra), np.empty(len(self.trials))
+        cells, design = self.cells, self.cells.design()
         linear = plain_logit(cells, design, cells.add(successes)).place[0] @ design.basis[0]
-        found[cells.order] = cells.rows.spread(special.expit(linear))
-        return found
+        return cells.by_row(special.expit(linear))
 
-    def coarseness(
-        self, successes: Floats, fits: BinomialFits, extra: Floats | None = None
-    ) -> float:
+    def chances(self, fits: BinomialEstimates) -> Floats:
+        """Each row's probability at the modes of one fit's effects."""
+        return self.cells.by_row(special.expit(_logits(self.cells, self.cells.design(), fits)))
+
+    def influence(self, successes: Floats, fits: BinomialEstimates) -> RowInfluence:
+        """Of one survey (1, n), under the model that is linear at the modes."""
+        cells, model = self.cells, self._linearized(fits, None)
+        weights = self.trials.copy()
+        weights[cells.order] *= cells.row_weights
+        through_params, own = (
+            weights * cells.by_row(x * model.variance) for x in model.leverages()
+        )
+        # A mode is sigma2_u times its area's sum of residuals, which is defined at 0 too.
+        resid = cells.add(successes[0] - self.trials * self.chances(fits)) * cells.outer_weights
+        variance = model.area_variances()
+        sd = np.sqrt(np.where(variance > 1e-10, variance, np.nan))
+        scores = cells.areas.sum(cells.clusters.sum(resid)) / sd
+        return RowInfluence(through_params, through_params + own, scores)
+
+    def coarseness(self, successes: Floats, fits: BinomialEstimates) -> float:
         """How many standard errors one fit (1, n) would move under a much finer quadrature."""
         if fits.sigma2_u[0] == fits.sigma2_v[0] == 0:
             return 0.0
-        cells = self._layout(extra)
-        design = cells.design(extra)
-        modes = np.zeros((1, len(cells.areas))), np.zeros((1, len(cells.clusters)))
-        theta = _theta(cells, design, fits)
-        peak = Peak(cells, design.basis, cells.add(successes), theta, modes, _MODE_TOLERANCE)
+        cells = self.cells
+        peak = peak_at(cells, cells.add(successes), _theta(cells, cells.design(), fits))
         nodes = min(self.nodes + 10, 35) if cells.nested else 2 * self.nodes + 15
         rule = Quadrature(peak, (max(nodes, self.nodes),) * 2)
         gradient = rule.gradient()[0]
         return float(np.sqrt(gradient @ inverse(rule.information()[0]) @ gradient))
 
 
-def _theta(cells: BinomialCells, design: Basis, fits: BinomialFits) -> Floats:
+def peak_at(
+    cells: BinomialCells, successes: Floats, theta: Floats, tolerance: float = _MODE_TOLERANCE
+) -> Peak:
+    """Of one survey's successes by cell (1, cells), for each row of ``theta``."""
+    modes = np.zeros((len(theta), len(cells.areas))), np.zeros((len(theta), len(cells.clusters)))
+    return Peak(cells, cells.design().basis, successes, theta, modes, tolerance)
+
+
+def _precise_nodes(sigmas: Floats) -> Nodes:
+    largest = (sigmas**2).max(axis=0)
+    return prediction_nodes(largest[0]), min(prediction_nodes(largest[-1]), _MOST_CLUSTER_NODES)
+
+
+def _described(
+    rule: Quadrature, design: Basis, theta: Floats, information: Floats, llf: Floats, done: Bools
+) -> BinomialFits:
+    peak, cells = rule.peak, rule.peak.cells
+    mean = variance = modes = np.zeros((len(theta), 0))
+    if cells.nested:
+        mean = rule.mean(rule.shift)
+        found = mean, rule.mean((rule.shift - mean[:, None, None]) ** 2), peak.sv * peak.b + 0.0
+        mean, variance, modes = (x[:, cells.cluster_places] for x in found)
+    return BinomialFits(
+        params=(design.to_params @ theta[:, : design.basis.shape[1], None])[..., 0],
+        sigma2_u=peak.su[:, 0] ** 2,
+        sigma2_v=peak.sv[:, 0] ** 2,
+        effects=peak.su * peak.a + 0.0,
+        effect_var=peak.su**2 / peak.outer,
+        cluster_effects=modes,
+        linked_mean=mean,
+        linked_var=variance,
+        posterior_effects=(peak.su[:, None] * rule.a).swapaxes(1, 2),
+        posterior_weights=rule.posterior.swapaxes(1, 2),
+        information=information,
+        llf=llf,
+        converged=done,
+    )
+
+
+def _theta(cells: BinomialCells, design: Basis, fits: BinomialEstimates) -> Floats:
     """One fit's parameters on each replicate's basis."""
     variances = [fits.sigma2_u[0], fits.sigma2_v[0]][: 1 + cells.nested]
     sigmas = np.tile(np.sqrt(variances), (len(design.basis), 1))
     return np.hstack([design.from_params @ fits.params[0], sigmas])
 
 
-def _linearize(cells: BinomialCells, design: Basis, fits: BinomialFits) -> Linearized:
+def _logits(cells: BinomialCells, design: Basis, fits: BinomialEstimates) -> Floats:
     shift = cells.areas.spread(fits.effects[0]).copy()
     if cells.nested:
         shift[cells.cluster_places] += fits.cluster_effects[0]
-    linear = design.from_params[0] @ fits.params[0] @ design.basis[0]
-    small = np.exp(-np.abs(linear + cells.clusters.spread(shift)))
+    return design.from_params[0] @ fits.params[0] @ design.basis[0] + cells.clusters.spread(shift)
+
+
+def _linearize(cells: BinomialCells, design: Basis, fits: BinomialEstimates) -> Linearized:
+    small = np.exp(-np.abs(_logits(cells, design, fits)))
     variance = small / (1 + small) ** 2
     return Linearized(cells, design.basis[0], variance, fits.sigma2_u[0], fits.sigma2_v[0])
 
@@ -321,7 +385,7 @@ def _score(
     cells: BinomialCells,
     design: Basis,
     successes: Floats,
-    start: BinomialFits,
+    start: BinomialEstimates,
     modes: tuple[Floats, Floats],
 ) -> tuple[Floats, Floats, Floats]:
     """Cheap first steps from the real fit, and the modes there: Fisher scoring with one node.
