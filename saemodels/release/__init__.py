@@ -1,5 +1,5 @@
 """No formal guarantee of privacy: two files of survey records that make places hard to link."""
 
-from saemodels.release.files import Release, prepare
+from saemodels.release.files import SurveyFiles, prepare
 
-__all__ = ["Release", "prepare"]
+__all__ = ["SurveyFiles", "prepare"]

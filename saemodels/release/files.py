@@ -33,7 +33,7 @@ _RISKS = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Release:
+class SurveyFiles:
     """No formal guarantee of privacy: the two files that `prepare` makes, and their measures.
 
     Publish ``real`` and ``synthetic``. The rest is for whoever decides on the release.
@@ -112,13 +112,13 @@ def prepare(
     top_code: float = 0.005,
     keep: float = 0.95,
     rng: Seed = None,
-) -> Release:
+) -> SurveyFiles:
     """No formal guarantee of privacy: make a real and a synthetic file of survey records.
 
     The real file has the answers and no geography below the region. The synthetic file has the
     true areas and clusters, and answers drawn from a Gaussian copula with area and cluster
     effects. It copies no combination of answers that fewer than three real records share. Read
-    `Release.summary` before you publish either.
+    `SurveyFiles.summary` before you publish either.
 
     Parameters
     ----------
@@ -158,7 +158,7 @@ def prepare(
 
     Returns
     -------
-    Release
+    SurveyFiles
     """
     survey = as_frame(survey, "survey")
     given = {"columns": columns, "area": area, "clusters": clusters, "region": region}
@@ -209,7 +209,7 @@ def prepare(
         notes.append(f"Merged into others for having under {least} records: {few(merged.index)}.")
     notes += _cautions(utility, risk, keep)
     files = real.published(False, weights), drawn.published(True, weights)
-    return Release(*files, utility, risk, merged, notes)
+    return SurveyFiles(*files, utility, risk, merged, notes)
 
 
 def _cautions(utility: pd.DataFrame, risk: pd.Series, keep: float) -> list[str]:

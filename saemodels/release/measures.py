@@ -63,7 +63,7 @@ def _features(records: Microdata, *tables: Floats) -> list[Floats]:
 
 
 def utility(records: Microdata, real: Microdata, synthetic: Microdata) -> pd.DataFrame:
-    """The table of `Release.utility`."""
+    """The table of `SurveyFiles.utility`."""
     files = (records, real, synthetic)
     correlations = []
     for features in _features(records, records.table, synthetic.table):
@@ -149,7 +149,7 @@ def risk(
     rare: RareRecords,
     rng: np.random.Generator,
 ) -> pd.Series:
-    """The figures of `Release.risk`."""
+    """The figures of `SurveyFiles.risk`."""
     regions = records.places.region.codes
     own, drawn = (row_keys(np.column_stack([one.table, regions])) for one in (real, synthetic))
     copied = rare.copied(synthetic.table, np.arange(len(regions)))

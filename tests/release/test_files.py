@@ -51,7 +51,7 @@ def prepare(data, **options):
 def test_everything_says_first_that_there_is_no_guarantee(files):
     summary = files.summary()
     page = (Path(__file__).parents[2] / "docs" / "release.md").read_text("utf-8")
-    texts = [release.__doc__, release.prepare.__doc__, release.Release.__doc__, repr(files)]
+    texts = [release.__doc__, release.prepare.__doc__, release.SurveyFiles.__doc__, repr(files)]
     texts += [summary.as_text().strip(), summary.as_csv(), page.split("\n\n")[1]]
     for text in texts:
         assert "no formal guarantee of privacy" in text[:45].lower()

@@ -52,14 +52,13 @@ def split_replicates(replicates: Replicated) -> list[ByLabel]:
 
 def join_each(parts: list[ByLabel], join: Callable[[ByLabel], Floats]) -> Floats:
     """The replicates in order. Matching labels is slow, so those that share them do it once."""
-    first: pd.Series = parts[0]
-    joined = join(first)
-    alike = all(
-        isinstance(part, pd.Series) and part.dtype.kind in "iuf" and part.index.equals(first.index)
-        for part in parts
+    series = [part for part in parts if isinstance(part, pd.Series)]
+    joined = join(parts[0])
+    alike = len(series) == len(parts) and all(
+        part.dtype.kind in "iuf" and part.index.equals(series[0].index) for part in series
     )
-    if alike and len(first) == joined.size:
-        values = np.array([part.to_numpy(float, na_value=np.nan) for part in parts])
+    if alike and len(first := series[0]) == joined.size:
+        values = np.array([part.to_numpy(float, na_value=np.nan) for part in series])
         if np.isfinite(values).all() and (values >= 0).all():
             # Numbers this close to each other cannot be taken for sums of one another.
             places = join(pd.Series(1e9 + np.arange(len(first)), first.index)) - 1e9
