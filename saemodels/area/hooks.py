@@ -361,8 +361,19 @@ class AreaModel(RegressionModel):
             return None
         return FiniteStage.of(self.sizes.variance, self.sampling_var, self.in_sample)
 
-    def _of_populations(self, prediction: AreaPrediction, endog: Floats) -> AreaPrediction:
-        """The prediction of the areas' finite populations, from that of the hooks."""
+    def for_populations(self, prediction: AreaPrediction, endog: Floats) -> AreaPrediction:
+        """The prediction of the areas' finite populations, from that of the hooks.
+
+        Parameters
+        ----------
+        prediction : AreaPrediction
+        endog : ndarray
+
+        Returns
+        -------
+        AreaPrediction
+            Unchanged if the areas have no sizes.
+        """
         return prediction if self._finite is None else self._finite.prediction(prediction, endog)
 
     @cached_property

@@ -98,7 +98,7 @@ def _pivot_ends(
     *key: int,
 ) -> Floats:
     prediction = model.predict_areas(fit, endog)
-    centre = model._of_populations(prediction, endog).mean[areas]
+    centre = model.for_populations(prediction, endog).mean[areas]
     spread = pivot_spread(model, fit, prediction)[areas]
     run.check_memory(len(centre))
     pivots = [

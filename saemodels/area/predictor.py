@@ -64,7 +64,7 @@ class AreaPredictor(Predictor):
             if self.model is not model:
                 self.prediction = self._with_new_areas(prediction)
                 blank = np.full(len(model.exog), np.nan)
-                unsampled = self.model._of_populations(self.prediction, blank)
+                unsampled = self.model.for_populations(self.prediction, blank)
                 self.target = self.prediction if target is None else _joined(target, unsampled)
         known = self.model.known[self.rows]
         observed = self.model.in_sample[self.rows] | known
@@ -327,7 +327,7 @@ class AreaPredictor(Predictor):
             positive = copy.copy(positive)
             positive.fit = model._estimate(model._data(), method)
             positive.prediction = model.predict_areas(positive.fit, model._data())
-            positive.target = model._of_populations(positive.prediction, model._data())
+            positive.target = model.for_populations(positive.prediction, model._data())
             positive._model_mspe = {}
             self.report.note(
                 f"The intervals use {method}, as {self.fit.method} can give a variance of 0."

@@ -72,7 +72,7 @@ class FayHerriotResults(RegressionResults):
         )
         self.prediction = model.predict_areas(fit, model._data())
         if model.sizes is not None:
-            self.of_populations = model._of_populations(self.prediction, model._data())
+            self.of_populations = model.for_populations(self.prediction, model._data())
         self.llf = float(model.loglike(fit, model._data()))
         self.llf_restricted = np.nan
         if "params" not in fixed and fit.method in METHODS:

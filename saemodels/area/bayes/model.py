@@ -57,7 +57,7 @@ class BayesFayHerriotResults(FayHerriotResults):
         synthetic, sigma2_u = params @ model.area_exog.T, posterior.sigma2_u[nodes, None]
         given = blup(synthetic, sigma2_u, endog, model.sampling_var, model.in_sample)
         noise = stream.standard_normal(given.mean.shape)[:, model.draw_order]
-        given = model._of_populations(given, endog)
+        given = model.for_populations(given, endog)
         draws = model.transform.inverse(given.mean + np.sqrt(given.variance) * noise)
         draws = np.clip(draws, *model.bounds)
         if model.known_values is not None:
