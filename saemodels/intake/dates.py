@@ -32,7 +32,7 @@ def read_dates(values: pd.Series, what: str, unit: str | None = None) -> Timelin
     codes, dates = factorize_labels(values, what)
     found = dates.tolist()
     if _is_ordered_text(values, found) and unit in (None, "category"):
-        times = np.zeros(len(dates) + 1)
+        times: Floats = np.zeros(len(dates) + 1)
         times[codes] = values.cat.codes.to_numpy()
         times, unit = times[:-1], "category"
     else:

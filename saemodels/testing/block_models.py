@@ -16,12 +16,13 @@ def check_covariance(model: BlockModel, results: BlockResults, rng: np.random.Ge
     if model.covariance is None:
         return
     names = list(results.variance_components.index)
-    for _, values in results.bootstrap_params(_POINTS, rng=rng).iloc[:, -len(names) :].iterrows():
+    for row in results.bootstrap_params(_POINTS, rng=rng).to_numpy()[:, -len(names) :]:
+        values = dict(zip(map(str, names), row, strict=True))
         at = ", ".join(f"{name}={value:.4g}" for name, value in values.items())
         matrix = np.array(model.covariance(**values), dtype=float)
         require(same(matrix, model.covariance(**values)), f"covariance gives two results at {at}.")
         require(same(matrix, matrix.T), f"covariance is not symmetric at {at}.")
-        lowest, *_, highest = np.linalg.eigvalsh(matrix)[[0, -1]]
+        lowest, highest = np.linalg.eigvalsh(matrix)[[0, -1]]
         require(
             lowest >= -1e-8 * highest,
             f"covariance has a negative eigenvalue at {at}. Narrow parameter_bounds.",

@@ -12,6 +12,7 @@ from saemodels.area.blocks.results import BlockResults
 from saemodels.intake.kinds import PerArea
 from saemodels.prediction.estimates import AreaEstimates
 from saemodels.storage.records import saveable
+from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.options import check_alpha
 
 
@@ -71,6 +72,7 @@ class MultivariateResults(BlockResults):
         alpha, combiner = check_alpha(alpha), self._combiner(options)
         predictor, names = combiner.predictor, self._responses
         by_response = read_weights(weights, names, "responses")
+        sizes: Floats | Ints
         if by is not None:
             groups = predictor.grouping(by, size)
             labels, rows, sizes = (
@@ -101,7 +103,7 @@ class MultivariateResults(BlockResults):
         DataFrame
             The chi-square ``statistic``, its ``pvalue`` and ``df``, by response and term.
         """
-        spans, start = {}, 0
+        spans, start = dict[str, slice](), 0
         for name, design in zip(self._responses, self.model.designs, strict=True):
             spans |= {
                 f"{name}:{t.name}": slice(start + t.start, start + t.stop) for t in design.terms

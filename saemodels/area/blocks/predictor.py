@@ -85,9 +85,10 @@ class BlockPredictor(Predictor):
         self.cells = Estimands(
             model.areas[self.rows],
             model._columns,
-            seen.any(axis=1),
-            *model.bounds,
-            known=self.pick(self.known).all(axis=1),
+            np.asarray(seen.any(axis=1)),
+            model.bounds[0],
+            model.bounds[1],
+            known=np.asarray(self.pick(self.known).all(axis=1)),
         )
         self.report.columns["in_sample"] = seen
         self.backtransform = choose("backtransform", backtransform, ("bias-corrected", "naive"))

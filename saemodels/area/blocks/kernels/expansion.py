@@ -77,7 +77,7 @@ class BlockExpansion:
         self.inverse = form.inverse(grid, point)
         self.regression = BlockRegression(self.inverse)
         self._slopes = form.derivatives(point)[0, free]
-        self._shared_slopes = [self.inverse.shared_slopes.get(at) for at in np.flatnonzero(free)]
+        self._shared_slopes = [self.inverse.shared_slopes.get(at) for at in np.flatnonzero(free).tolist()]
 
     @cached_property
     def information(self) -> Floats:
@@ -158,7 +158,8 @@ class BlockExpansion:
         root, terms = inverse_root(self.information)[0], _Terms(self.inverse, combinations)
         loadings = combinations @ flat(self.regression.unexplained)[0]
         g2 = ((loadings @ self.regression.cov[0]) * loadings).sum(axis=1)
-        g3, bias = np.zeros((2, len(g2)))
+        g3 = np.zeros(len(g2))
+        bias: Floats = np.zeros(len(g2))
         for direction in root.T:
             g3 += terms.variability(*self._along(direction))
         if not self.restricted and root.size:
@@ -168,7 +169,7 @@ class BlockExpansion:
 
     def _along(self, direction: Floats) -> tuple[Floats, Floats]:
         """The derivatives of G and of S in a direction."""
-        shared = np.zeros(np.shape(self.inverse.shared))
+        shared = np.zeros(() if self.inverse.shared is None else self.inverse.shared.shape)
         for weight, slope in zip(direction, self._shared_slopes, strict=True):
             if slope is not None:
                 shared += weight * slope

@@ -1,5 +1,6 @@
 """Covariances of the effects, as functions of their parameters."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -206,7 +207,7 @@ def unstructured(names: Sequence[str], sizes: Sequence[VarianceSize]) -> Covaria
     entries = list(independent(names, sizes).coordinates)
     entries += [
         Coordinate(f"cov_{names[i]}_{names[j]}", spreads[i] * spreads[j], -np.inf, np.inf, (0,) * 3)
-        for i, j in zip(*above, strict=True)
+        for i, j in itertools.combinations(range(count), 2)
     ]
     factors = []
     for entry, i, j in zip(entries, first, second, strict=True):

@@ -134,7 +134,7 @@ class _Ascent:
             system = np.where(held[..., None], identity, curvature + damping * identity)
             return np.linalg.solve(system, np.where(held, fixed, score)[..., None])[..., 0]
 
-        step = np.zeros(points.shape)
+        step: Floats = np.zeros(points.shape)
         gain = (solve(np.array(_LEAST_DAMPING), held, step) * score).sum(axis=1) / 2
         for _ in self.free:
             step = solve(self.damping[rows, None, None], held, step)

@@ -178,6 +178,7 @@ class TemporalFayHerriot(PanelModel):
     @cached_property
     def _map(self) -> tuple[Floats, Ints]:
         """The weights between places in the order of their labels, and each area's place."""
+        assert self.neighbors is not None
         found = match_labels(self.units, self.places, "the areas", "neighbors").copy()
         order = label_order(self.places)
         weights = self.neighbors[order][:, order].toarray()
@@ -281,11 +282,8 @@ class TemporalFayHerriot(PanelModel):
             raise ValueError(f"A fit of one date says nothing of others, such as {few(new)}.")
         anchored = self.covariance is not None or self.process not in _STATIONARY
         finer = np.diff(times).min() < np.diff(self.times).min() - 1e-9
-        if (
-            (before and anchored)
-            or finer
-            or (self.elapsed % 1).any() < (lags_between(times) % 1).any()
-        ):
+        fractional = (lags_between(times) % 1).any() and not (self.elapsed % 1).any()
+        if (before and anchored) or finer or fractional:
             raise ValueError(
                 f"The dates {few(new)} of exog would change where the process starts, or the "
                 "length of its steps. Add those rows to the data, with no direct estimate, and fit."

@@ -49,6 +49,7 @@ class PanelModel(BlockModel):
     dates: pd.Index
     date_codes: Ints
     times: Floats
+    time_unit: str
 
     @property
     def elapsed(self) -> Floats:

@@ -36,7 +36,8 @@ class TemporalPredictor(BlockPredictor):
         units = self.model.units
         given = pd.Series(option) if isinstance(option, Mapping) else option
         if isinstance(given, pd.Series) and given.index.nlevels == len(part_names(units)):
-            unnamed = given.index.name is None and len(given) != len(self.rows)
+            of_rows = self.area_data is not None and self.area_data.index.isin(given.index).all()
+            unnamed = given.index.name is None and len(given) < len(self.model.areas) and not of_rows
             named = units.name is not None and set(given.index.names) == set(part_names(units))
             if named or unnamed or isinstance(option, Mapping):
                 labels = unique_labels(given.index, f"The index of {name}")
@@ -89,7 +90,7 @@ class TemporalPredictor(BlockPredictor):
         self, weights: Floats, by: PerArea | None, size: PerArea | None, total: bool
     ) -> tuple[sparse.csr_array, pd.Index]:
         """Rows of weights on the dates, as weights on the cells for each area or group in turn."""
-        dates, needed = self.model.dates, weights.any(axis=0)
+        dates, needed = self.model.dates, np.count_nonzero(weights, axis=0) > 0
         if len(absent := np.setdiff1d(np.flatnonzero(needed), self.date_codes)):
             raise ValueError(f"exog has no rows for {few(dates[absent])}. Add them.")
         used = needed[self.date_codes]
