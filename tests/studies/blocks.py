@@ -1,6 +1,6 @@
 """MSPE and coverage of the models over dates, responses and subareas, under their own models.
 
-``python -m tests.studies.blocks [samples]``
+``python -m tests.studies.blocks [part of a setting's name ...]``
 """
 
 import sys
@@ -14,11 +14,12 @@ import pandas as pd
 import saemodels as sae
 from tests.blocks import data as made
 
-# One sample in this many gets a bootstrap, with the fewest replicates that bound a 95% interval.
-EVERY, REPS = 4, 39
+SAMPLES, REPS = 200, 79
 
 
-def panel(seed, areas=40, dates=6, process="ar1", space=0.0, log=False, method="reml"):
+def panel(
+    seed, areas=40, dates=6, process="ar1", space=0.0, log=False, method="reml", bootstrap=False
+):
     """The last date has no sample, so it is a forecast."""
     data = made.make_panel(areas, dates + 1, seed, process, space=space)
     data.loc[data["trend"] == dates, ["y", "var"]] = np.nan
@@ -37,7 +38,7 @@ def panel(seed, areas=40, dates=6, process="ar1", space=0.0, log=False, method="
     yield "forecasts", table[~past], data["truth"][~past]
     yield "last change", _change(results, last), truth[last] - truth[last - 1]
     yield "mean of 3 dates", results.average(recent).summary_frame(), truth[recent].mean(axis=1)
-    if seed % EVERY == 0:
+    if bootstrap:
         yield "levels, bootstrap", _bootstrap(results, seed)[past], data["truth"][past]
         change = _change(results, last, mspe="bootstrap", reps=REPS, rng=seed)
         yield "last change, bootstrap", change, truth[last] - truth[last - 1]
@@ -53,16 +54,16 @@ def _bootstrap(results, seed):
     return results.get_prediction(**options).summary_frame()
 
 
-def responses(seed, areas=60):
+def responses(seed, areas=60, bootstrap=True):
     data = made.make_responses(areas, seed)
     results, truth = made.multivariate(data).fit(), data[["truth1", "truth2"]].to_numpy()
     yield "levels", results.get_prediction().summary_frame(), truth.ravel()
     yield "difference", results.contrast({"y1": 1, "y2": -1}).summary_frame(), truth @ [1, -1]
-    if seed % EVERY == 0:
+    if bootstrap:
         yield "levels, bootstrap", _bootstrap(results, seed), truth.ravel()
 
 
-def subareas(seed, larger=30):
+def subareas(seed, larger=30, bootstrap=True):
     data = made.make_subareas(larger, seed)
     results, sampled = made.subarea(data).fit(), data["y"].notna().to_numpy()
     table = results.get_prediction().summary_frame()
@@ -71,12 +72,12 @@ def subareas(seed, larger=30):
     sums = data.eval("truth = truth * size").groupby("region")[["truth", "size"]].sum()
     groups = results.get_prediction(by="region", size="size").summary_frame()
     yield "larger areas", groups, sums["truth"] / sums["size"]
-    if seed % EVERY == 0:
+    if bootstrap:
         yield "all, bootstrap", _bootstrap(results, seed), data["truth"]
 
 
 SETTINGS = {
-    "Rao-Yu, 40 by 6": panel,
+    "Rao-Yu, 40 by 6, REML": partial(panel, bootstrap=True),
     "Rao-Yu, 40 by 6, ML": partial(panel, method="ml"),
     "Rao-Yu, 40 by 3": partial(panel, dates=3),
     "Rao-Yu, 40 by 6, log": partial(panel, log=True),
@@ -103,9 +104,11 @@ def study(setting, samples):
     return pd.DataFrame({"ratio": means[0] / means[1], "coverage": 100 * means[2]})
 
 
-def main(samples=200):
+def main(*wanted):
     for name, setting in SETTINGS.items():
-        for target, row in study(setting, int(samples)).iterrows():
+        if wanted and not any(part.lower() in name.lower() for part in wanted):
+            continue
+        for target, row in study(setting, SAMPLES).iterrows():
             print(f"| {name} | {target} | {row['ratio']:.2f} | {row['coverage']:.1f} |", flush=True)
 
 
