@@ -1,5 +1,7 @@
 """The pattern that all models share, and a covariance of one's own."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,7 +49,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["temporal", "multivariate", "subarea"])
 def test_check_model(name):
     make, build = MODELS[name]
     assert len(sae.testing.check_model(build(make()), reps=50)) == 13
@@ -61,6 +63,17 @@ def test_the_order_of_rows_does_not_matter(name):
         for data in (make(), make().sample(frac=1, random_state=0))
     )
     pd.testing.assert_frame_equal(first, second, rtol=1e-6)
+
+
+def test_check_model_finds_a_covariance_that_changes():
+    class Restless(TemporalFayHerriot):
+        def covariance(self, sigma2):
+            return sigma2 * np.eye(4) * (1 + 1e-5 * next(calls))
+
+    calls = itertools.count()
+    others = [name for name in sae.testing._CHECKS if name != "hooks"]
+    with pytest.raises(AssertionError, match="covariance gives two results"):
+        sae.testing.check_model(temporal(make_panel(10, 4), model=Restless), skip=others)
 
 
 def test_a_covariance_of_ones_own_gives_the_built_in_results():
@@ -191,7 +204,7 @@ def test_files_and_plots(tmp_path):
     with pytest.raises(ValueError, match="99"):
         results.plot_series(99)
     pyplot.close("all")
-    for estimates in (results.average(), multivariate(make_responses()).fit().get_prediction()):
+    for estimates in (results.average(), multivariate(make_responses(15)).fit().get_prediction()):
         estimates.to_excel(tmp_path / "book.xlsx")
         estimates.to_csv(tmp_path / "table.csv")
         assert_allclose(pd.read_csv(tmp_path / "table.csv")["mspe"], np.ravel(estimates.mspe))

@@ -73,6 +73,10 @@ def test_compound_areas_and_correlations_in_columns():
         (lambda: temporal(PANEL, area=["area", "year"]), "both name 'year'"),
         (lambda: temporal(PANEL, process="dynamic", neighbors=ring(12)), "lasting effect"),
         (lambda: temporal(PANEL, "y ~ C(area)").fit(), "take up all that 'sigma2_u'"),
+        (
+            lambda: temporal(PANEL.assign(y=PANEL["y"].where(PANEL["trend"] < 4)), "y ~ C(year)"),
+            "at 2019.*a trend",
+        ),
         (lambda: temporal(PANEL).fit(rho_time=1), "from -0.999 to 0.999"),
         (lambda: temporal(PANEL).fit().change(2015, 2030), "no entry for 2030"),
         (lambda: temporal(PANEL).fit().change(2015, 2015), "two different dates"),

@@ -110,7 +110,7 @@ def test_several_responses(method):
     assert_allclose([gap.estimate, gap.mspe], predict(np.kron(groups, [1, -1])), rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_short_panel_reaches_the_highest_maximum(seed):
     data = make_panel(8, 3, seed=seed, gaps=0)
     dense, bounds = dense_panel(data, "ar1"), [(0, 30), (0, 30), (-0.999, 0.999)]

@@ -40,7 +40,7 @@ def panel(
     yield "mean of 3 dates", results.average(recent).summary_frame(), truth[recent].mean(axis=1)
     if bootstrap:
         yield "levels, bootstrap", _bootstrap(results, seed)[past], data["truth"][past]
-        change = _change(results, last, mspe="bootstrap", reps=REPS, rng=seed)
+        change = _change(results, last, mspe="bootstrap", reps=REPS, rng=seed, progress=False)
         yield "last change, bootstrap", change, truth[last] - truth[last - 1]
 
 
@@ -51,7 +51,7 @@ def _change(results, last, **options):
 
 def _bootstrap(results, seed):
     options = {"mspe": "bootstrap", "interval": "bootstrap", "reps": REPS, "rng": seed}
-    return results.get_prediction(**options).summary_frame()
+    return results.get_prediction(progress=False, **options).summary_frame()
 
 
 def responses(seed, areas=60, bootstrap=True):

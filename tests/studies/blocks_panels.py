@@ -13,6 +13,7 @@ from collections import defaultdict
 import numpy as np
 
 import saemodels as sae
+from saemodels.area.blocks import TemporalFayHerriot
 
 PANELS = {
     "Unemployment": ("plm", "Produc", "unemp", "np.log(gsp / emp) + np.log(pc / emp)"),
@@ -43,7 +44,7 @@ def estimates(data, terms):
     )
     yield "Yearly Fay-Herriot", after.summary_frame(), sae.change(before, after)
     for process, years in MODELS:
-        results = sae.TemporalFayHerriot(
+        results = TemporalFayHerriot(
             f"direct ~ {terms} + {years}", data, time="year", process=process, **options
         ).fit()
         table = results.get_prediction().summary_frame().xs(last, level="year")

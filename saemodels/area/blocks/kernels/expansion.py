@@ -77,7 +77,9 @@ class BlockExpansion:
         self.inverse = form.inverse(grid, point)
         self.regression = BlockRegression(self.inverse)
         self._slopes = form.derivatives(point)[0, free]
-        self._shared_slopes = [self.inverse.shared_slopes.get(at) for at in np.flatnonzero(free).tolist()]
+        self._shared_slopes = [
+            self.inverse.shared_slopes.get(at) for at in np.flatnonzero(free).tolist()
+        ]
 
     @cached_property
     def information(self) -> Floats:

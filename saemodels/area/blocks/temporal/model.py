@@ -20,7 +20,7 @@ from saemodels.intake.dates import lags_between, read_dates
 from saemodels.intake.kinds import Frame, Namespace, PerRow
 from saemodels.intake.labels import factorize_labels, label_order, match_labels, warn_of_totals
 from saemodels.intake.neighbors import read_neighbors, row_standardized
-from saemodels.intake.rows import RowRules
+from saemodels.intake.rows import RowRules, Rows
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
@@ -125,6 +125,7 @@ class TemporalFayHerriot(PanelModel):
         self.date_codes, self.dates, self.times = line.codes, line.dates, line.times
         self.time_unit, self.area_column = line.unit, self.units.name
         self.areas = panel_labels(self.units, self.unit_codes, self.dates, line.codes, "The data")
+        self._check_unsampled_dates(rows)
         self._set_cells(rows.frame, rows.exog, [read_response(rows, self.areas, transform)])
         self.lags, self.lag_corr, notes = read_overlap(
             sampling_corr, rows.frame, self.areas, self.times
@@ -132,6 +133,18 @@ class TemporalFayHerriot(PanelModel):
         self.notes += notes
         self._read_map(neighbors)
         self._check_overlap()
+
+    def _check_unsampled_dates(self, rows: Rows) -> None:
+        seen = ~np.isnan(rows.endog)
+        empty = np.bincount(self.date_codes, seen)[self.date_codes] == 0
+        only_there = rows.exog[empty].any(axis=0) & ~rows.exog[~empty].any(axis=0)
+        if seen.any() and only_there.any():
+            dates = self.dates[np.unique(self.date_codes[empty])]
+            raise ValueError(
+                f"No area has a direct estimate at {few(dates)}, "
+                f"so {few(np.array(self.exog_names)[only_there])} has no coefficient. To predict "
+                "such a date, use a trend in place of a term for each date."
+            )
 
     def _read_map(self, neighbors: object) -> None:
         self.places, self.neighbors = None, None

@@ -37,7 +37,9 @@ class TemporalPredictor(BlockPredictor):
         given = pd.Series(option) if isinstance(option, Mapping) else option
         if isinstance(given, pd.Series) and given.index.nlevels == len(part_names(units)):
             of_rows = self.area_data is not None and self.area_data.index.isin(given.index).all()
-            unnamed = given.index.name is None and len(given) < len(self.model.areas) and not of_rows
+            unnamed = (
+                given.index.name is None and len(given) < len(self.model.areas) and not of_rows
+            )
             named = units.name is not None and set(given.index.names) == set(part_names(units))
             if named or unnamed or isinstance(option, Mapping):
                 labels = unique_labels(given.index, f"The index of {name}")
