@@ -1,20 +1,23 @@
 """The direct estimates that stand beside a unit-level model's, for the data and for replicates."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from saemodels.indicators import Indicators, Known
 from saemodels.survey.statistics import Statistic, is_custom, mean_of, ratio_of, statistics_of
-from saemodels.survey.variance import Domains, SamplingDesign, Stage, sums
+from saemodels.survey.variance import Domains, SamplingDesign, Stage, cross, sums
 from saemodels.tools.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
 class DirectByDomain:
-    """The survey's ``rows``, of positive weight, that fall in ``count`` domains."""
+    """The survey's ``rows``, of positive weight, that fall in ``count`` domains.
+
+    ``clusters`` numbers each of those rows' cluster, if the survey has any.
+    """
 
     indicators: Indicators
     rows: Ints
@@ -22,6 +25,7 @@ class DirectByDomain:
     count: int
     weights: Floats
     columns: Mapping[str, Floats]
+    clusters: Ints | None = field(default=None, kw_only=True)
 
     def __call__(self, values: Floats) -> Floats:
         """The estimates of a block of surveys, (surveys, domains, names)."""
@@ -63,12 +67,14 @@ class DirectByDomain:
                 yield from statistics_of(alone, values, self.columns, domains)
 
     def errors(self, values: Floats) -> Floats:
-        """One survey's standard errors, as if each domain's units were drawn with replacement."""
+        """One survey's standard errors, as if each domain's clusters were drawn with replacement."""
         found = np.full((self.count, len(self.indicators.names)), np.nan)
-        present, codes, drawn = np.unique(self.domain, return_inverse=True, return_counts=True)
-        stage = Stage(
-            np.arange(len(codes)), codes, drawn, np.zeros(len(drawn)), np.ones(len(drawn))
-        )
+        present, codes = np.unique(self.domain, return_inverse=True)
+        unit, stratum = np.arange(len(codes)), codes
+        if self.clusters is not None and len(codes):
+            unit, stratum, _ = cross(codes, self.clusters)
+        drawn = np.bincount(stratum)
+        stage = Stage(unit, stratum, drawn, np.zeros(len(drawn)), np.ones(len(drawn)))
         domains = Domains(SamplingDesign((stage,)), codes, self.weights)
         for position, statistic in enumerate(self._variances(values[self.rows], domains)):
             if statistic is not None:

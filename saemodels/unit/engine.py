@@ -102,7 +102,8 @@ class Engine:
         self, indicators: Indicators, rows: Ints, units: Cells, count: int
     ) -> DirectByDomain:
         """The direct estimator for these rows of the ordered survey, in ``count`` domains."""
-        return DirectByDomain(indicators, rows, units.domain, count, units.weight, units.columns)
+        plain = indicators, rows, units.domain, count, units.weight, units.columns
+        return DirectByDomain(*plain, clusters=units.cluster)
 
 
 @dataclass(frozen=True)

@@ -70,5 +70,11 @@ class Refittable(UnitModel):
 
 def simulate_survey(model: UnitModel, fit: UnitFit, rng: np.random.Generator) -> Floats:
     """One survey from the model's hooks, as ``estimate`` takes it."""
+    if not model.is_plain:
+        # The hooks know of one level of effects, and of one variance.
+        engine = model._own_engine
+        drawn = engine.draw_effects(fit, (1, len(model.areas)), rng, None)
+        values = engine.truth(fit, None).given(drawn).draw(engine.survey.units, 1, rng)
+        return engine.decode(values[0, 0, engine.survey.places])
     effects = model.simulate_effects(fit, len(model.areas), rng)
     return model.simulate(fit, model._units, effects[model.area_codes], rng)

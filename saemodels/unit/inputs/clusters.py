@@ -61,7 +61,10 @@ class Clusters:
         if not self.linked:
             return ClusterCoder(self.name)
         if self.labels is None:
-            raise ValueError("Linked clusters need the survey, which remove_data=True left out.")
+            raise ValueError(
+                "Linked clusters need the survey's own, which remove_data=True left out. Save the "
+                "fit with its data, or fit it without link_clusters."
+            )
         codes, labels = sorted_labels(self.labels, "clusters")
         return ClusterCoder(self.name, labels, self.area * len(labels) + codes)
 

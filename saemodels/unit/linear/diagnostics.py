@@ -68,9 +68,12 @@ def _brown(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> tuple[dict[s
         model._units.weights,
         fit.transform.forward(model.endog),
     )
-    n, totals = np.bincount(codes), np.bincount(codes, weights)
+    totals = np.bincount(codes, weights)
     direct = np.bincount(codes, weights * values) / totals
-    squares = np.bincount(codes, (weights * (values - direct[codes])) ** 2) / totals**2
+    scores, area = weights * (values - direct[codes]), codes
+    if (clusters := model.clusters) is not None:
+        scores, area = np.bincount(clusters.codes, scores), clusters.area
+    n, squares = np.bincount(area), np.bincount(area, scores**2) / totals**2
     usable = (domain >= 0) & (n > 1)
     variance = squares[usable] * n[usable] / (n[usable] - 1) + fit.effect_var[usable]
     direct, eblup = direct[usable], eblup[domain[usable]]
