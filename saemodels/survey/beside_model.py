@@ -67,12 +67,13 @@ class DirectByDomain:
                 yield from statistics_of(alone, values, self.columns, domains)
 
     def errors(self, values: Floats) -> Floats:
-        """One survey's standard errors, as if each domain's clusters were drawn with replacement."""
+        """One survey's standard errors, as if a domain's clusters were drawn with replacement."""
         found = np.full((self.count, len(self.indicators.names)), np.nan)
+        if not len(self.rows):
+            return found
         present, codes = np.unique(self.domain, return_inverse=True)
-        unit, stratum = np.arange(len(codes)), codes
-        if self.clusters is not None and len(codes):
-            unit, stratum, _ = cross(codes, self.clusters)
+        clusters = np.arange(len(codes)) if self.clusters is None else self.clusters
+        unit, stratum, _ = cross(codes, clusters)
         drawn = np.bincount(stratum)
         stage = Stage(unit, stratum, drawn, np.zeros(len(drawn)), np.ones(len(drawn)))
         domains = Domains(SamplingDesign((stage,)), codes, self.weights)

@@ -6,6 +6,8 @@ from saemodels.unit.fit import UnitFit, Units
 from saemodels.unit.linear.errors import ErrorLaw
 from saemodels.unit.model import NestedErrorEBP
 from saemodels.unit.results import NestedErrorResults
+from saemodels.unit.twopart.model import TwoPartEBP
+from saemodels.unit.twopart.results import TwoPartResults
 
 __all__ = [
     "Atkinson",
@@ -19,6 +21,8 @@ __all__ = [
     "NestedErrorResults",
     "Quantile",
     "ShareOfMedian",
+    "TwoPartEBP",
+    "TwoPartResults",
     "UnitFit",
     "Units",
 ]

@@ -1,5 +1,6 @@
 """The nested error model."""
 
+import copy
 from typing import Any, ClassVar
 
 import numpy as np
@@ -32,7 +33,7 @@ _TRANSFORMS = ("log", "log-shift", "box-cox", "dual", "logit", "ordered-quantile
     figures="clusters variance area_variances "
     "formula design endog_names exog_names notes nobs weighted areas area_name "
     "transform unit_id excludes_sample size population_means layout linear_columns "
-    "unsaved_columns errors",
+    "unsaved_columns errors population_covariances saved_origin",
     records="endog exog area_codes weights survey beside",
     rows="dropped",
     census="population",
@@ -57,7 +58,11 @@ class NestedErrorEBP(Refittable):
     population : DataFrame, path or Dask DataFrame, optional
         The census, one row for each unit. A path is a file or a folder, read in pieces.
     population_means : DataFrame, optional
-        Instead, the covariates' means by area, which give the untransformed mean alone.
+        Instead, the covariates' means by area. They give the untransformed mean exactly, and
+        other means over units, such as the headcount, approximately.
+    population_covariances : DataFrame, optional
+        With ``population_means``, the covariates' covariances within each area, as
+        ``census.groupby("area")[variables].cov()`` gives them. They improve that approximation.
     size : str or Series, optional
         With ``population_means``, their column of the areas' numbers of units. The estimates
         are then of the finite population's means.
@@ -136,6 +141,7 @@ class NestedErrorEBP(Refittable):
         area: PerRow,
         population: CensusOption | None = None,
         population_means: Frame | None = None,
+        population_covariances: pd.DataFrame | None = None,
         size: str | pd.Series | None = None,
         transform: str | BaseTransform | None = None,
         clusters: PerRow | None = None,
@@ -164,12 +170,7 @@ class NestedErrorEBP(Refittable):
             self.variance = read_variance(variance, self.survey, caller_namespace(self, eval_env))
         self.area_variances = bool(area_variances)
         checks.check_varies(rows)
-        self.transform = for_records(
-            read_transform(transform, _TRANSFORMS),
-            self.endog,
-            f"The response {self.endog_names}",
-            self.survey.index,
-        )
+        self.transform = self._checked_transform(read_transform(transform, _TRANSFORMS))
         self.errors = read_errors(errors)
         self.unit_id, self.excludes_sample, self.size = unit_id, bool(excludes_sample), size
         if excludes_sample:
@@ -177,10 +178,21 @@ class NestedErrorEBP(Refittable):
             self.beside = read_beside(rows, self.areas, plain)
         self.population = None if population is None else read_source(population, self.survey)
         self.population_means = population_means
+        self.population_covariances = copy.copy(population_covariances)
         checks.check_population_options(self)
         checks.check_hooks(self)
         self.notes += [n for n in source_notes(population, population_means) if n not in self.notes]
         checks.read_population(self, announce=True)
+
+    def _checked_transform(self, transform: BaseTransform) -> BaseTransform:
+        what = f"The response {self.endog_names}"
+        try:
+            return for_records(transform, self.endog, what, self.survey.index)
+        except ValueError as error:
+            if self.endog.min() != 0 or "outside the domain" not in str(error):
+                raise
+            advice = "If zeros are common, as for earnings, use TwoPartEBP instead."
+            raise ValueError(f"{error} {advice}") from None
 
     def fit(self, method: str | None = None) -> NestedErrorResults:
         """Estimate the variances, the coefficients and any parameter of the transform.

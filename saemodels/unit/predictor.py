@@ -126,7 +126,8 @@ class UnitPredictor(Predictor):
         counted = law.pooled or model.unit_size not in model.survey_columns
         size = model.unit_size if counted else None
         columns = tuple(name for name in self._columns if name != size)
-        origin = np.zeros(len(model.exog_names)) if model.endog is None else model.exog.mean(axis=0)
+        origin = model.saved_origin if model.endog is None else model.exog.mean(axis=0)
+        origin = np.zeros(len(model.exog_names)) if origin is None else origin
         origin = np.append(origin, 0 * model.variance.centre) if model.variance else origin
         large = model._layout is not None and np.median(model._layout.size) > _LARGE_AREA
         by_domain = isinstance(law, LinearLaw) and not large and len(origin) <= _NARROW_DESIGN

@@ -40,8 +40,8 @@ def no_census(model: UnitModel) -> str:
     """Why there are no census rows."""
     if model.population_means is not None:
         return (
-            "population_means give the untransformed mean alone. For anything else, build "
-            "the model with census rows as population=."
+            "population_means describe whole areas, counted in units. For other weights or a "
+            "subpopulation, build the model with census rows as population=."
         )
     if model._layout is None:
         return "The model has no population. Pass population= to it, or a census as exog=."
@@ -70,7 +70,7 @@ def describe_lines(model: UnitModel, fit: UnitFit, indicators: Indicators, repor
             report.settings["poverty_line"] = member.lines[0]
         elif member.lines:
             report.settings["band_limits"] = list(member.lines)
-        if isinstance(member, Entropy) and fit.transform.bounds[0] < 0:
+        if isinstance(member, Entropy) and (fit.transform.bounds[0] < 0 or model.has_zeros):
             report.note(f"{member.names[0]} leaves out values of 0 or less.")
         for line in member.lines if model.endog is not None else ():
             low, high = model.endog.min(), model.endog.max()

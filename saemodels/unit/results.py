@@ -20,6 +20,7 @@ from saemodels.tools.messages import warn
 from saemodels.tools.options import check_repeats, choose
 from saemodels.tools.workers import Run
 from saemodels.transforms import BoxCox, OrderedQuantile, is_free
+from saemodels.unit.aggregates import AggregatePredictor
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.means import Means, prasad_rao
 from saemodels.unit.linear.diagnostics import fitted_values, standardized, unit_diagnostics
@@ -156,10 +157,12 @@ class NestedErrorResults(RegressionResults):
             bootstrap,
             where,
         )
-        predictor = UnitPredictor(model, self.fit, self.method, request)
+        kind = UnitPredictor if model.population_means is None else AggregatePredictor
+        predictor = kind(model, self.fit, self.method, request)
         if request.indicators.members == self._indicators(None, None).members:
             predictor.remember = functools.partial(setattr, self, "_last_default")
-        needs_data = model.endog is None or (source is None and not predictor.linear)
+        no_rows = source is None and kind is UnitPredictor
+        needs_data = model.endog is None or (no_rows and not predictor.linear)
         if needs_data and exog is None and estimator == "eb" and (kept := self._kept(request)):
             return kept
         return predictor

@@ -26,7 +26,7 @@ from saemodels.unit.inputs.population import JoinedSurvey, Population
 from saemodels.unit.inputs.variances import VarianceFormula
 from saemodels.unit.linear.engine import LinearEngine
 from saemodels.unit.linear.errors import ErrorLaw
-from saemodels.unit.linear.mixed import MixedEngine
+from saemodels.unit.linear.mixed import linear_engine
 
 
 class UnitModel(RegressionModel):
@@ -42,6 +42,7 @@ class UnitModel(RegressionModel):
     transform: BaseTransform
     population: Source | None
     population_means: pd.DataFrame | None
+    population_covariances: pd.DataFrame | None = None
     size: str | None
     unit_id: str | None
     excludes_sample: bool
@@ -51,6 +52,8 @@ class UnitModel(RegressionModel):
     variance: VarianceFormula | None = None
     area_variances = False
     beside: Beside | None = None
+    #: The design's mean, in a file without the data. A census's cells are measured from it.
+    saved_origin: Floats | None = None
     #: The survey's columns that a saved file left out.
     unsaved_columns: Sequence[Hashable] = ()
 
@@ -59,6 +62,8 @@ class UnitModel(RegressionModel):
     default_indicators: Sequence[str] = ("mean",)
     #: The range of the response, where it is not the transform's.
     response_bounds: tuple[float, float] | None = None
+    #: Whether the response can be 0 whatever the transform.
+    has_zeros = False
     #: Further numeric columns that the hooks find in ``units.columns``.
     survey_columns: Sequence[str] = ()
     census_columns: Sequence[str] = ()
@@ -258,8 +263,7 @@ class UnitModel(RegressionModel):
     def _linear(self) -> LinearEngine:
         least = np.nan if self.endog is None else self.endog.min()
         parts = self.transform, self.errors, self.weighted, least, len(self.exog_names)
-        plain = LinearEngine(self._survey, *parts)
-        return plain if self.is_plain else MixedEngine(plain, self.area_variances)
+        return linear_engine(parts, None if self.is_plain else self.area_variances, self._survey)
 
     @cached_property
     def _own_engine(self) -> Engine:
@@ -293,6 +297,8 @@ class UnitModel(RegressionModel):
         check = partial(_check_census, self._replace(population=None))
         columns, checks = tuple(self.census_columns), [check] if self.census_columns else []
         encoder = Encoder(self.design, self.areas, linker, self.unit_size, columns, checks)
+        if self.variance is not None:
+            self.variance.check_census(source.columns)
         coder = self.clusters.coder(source.columns) if self.clusters else None
         encoder = replace(encoder, clusters=coder, further=self.variance)
         own, rows = source is self.population, len(self._records or range(self.nobs))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import saemodels as sae
-from tests.unit.data import LINE, fit, frame, tables
+from tests.unit.data import fit, frame, tables
 
 
 def spoiled(table, name, value):
@@ -137,11 +137,10 @@ def test_population_means():
     assert_allclose(res.mspe(by=regions), linked.mspe(by="region"))
     for call, message in (
         (lambda: from_means("y ~ I(x ** 2)"), r"column named 'I\(x \*\* 2\)'"),
-        (lambda: from_means("y ~ x", transform="log"), "without a transform"),
         (lambda: from_means("y ~ x", size=3), "below the sample's size"),
         (lambda: from_means("y ~ x", pd.concat([means, means])), "repeats"),
         (lambda: from_means("y ~ x", means.reset_index(drop=True)), "no column 'area'"),
-        (lambda: res.predict(poverty_line=LINE), "census rows"),
+        (lambda: res.predict(indicators="gini"), "census rows"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

@@ -16,11 +16,12 @@ from saemodels.intake.rows import Rows
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few, warn
 from saemodels.tools.workers import Run
-from saemodels.transforms import Identity, at_end_of_search, is_free
+from saemodels.transforms import at_end_of_search, is_free
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.hooks import HookEngine
 from saemodels.unit.inputs import covariates
 from saemodels.unit.inputs.clusters import check_levels
+from saemodels.unit.inputs.covariances import read_covariances
 from saemodels.unit.inputs.means import read_means
 from saemodels.unit.inputs.population import encoded_if_small
 from saemodels.unit.kernels.likelihood import LARGEST_RATIO
@@ -65,18 +66,27 @@ def check_population_options(model: UnitModel) -> None:
     if model.population_means is None:
         if model.size is not None:
             raise ValueError("size= goes with population_means. A census counts its own rows.")
+        if model.population_covariances is not None:
+            raise ValueError("population_covariances= goes with population_means. Pass both.")
         return
     if model.population is not None:
         raise ValueError("Pass population (census rows) or population_means, not both.")
     if model.unit_id is not None or model.excludes_sample:
         raise ValueError("With population_means, pass size= for a finite population.")
-    if (
-        not isinstance(model.transform, Identity)
-        or "population_means" in model._engine.abilities.refusals
-    ):
+    if reason := model._engine.abilities.refusals.get("population_means"):
         raise ValueError(
-            "population_means serve only a linear model without a transform, because otherwise "
-            "an area's mean depends on each unit's covariates. Pass census rows as population=."
+            f"population_means serve only a linear model, and here {reason}. Pass census rows as "
+            "population=."
+        )
+    if model.clusters is not None and model.clusters.linked:
+        raise ValueError(
+            "population_means name no clusters to link. Leave link_clusters out, or pass census "
+            "rows as population=."
+        )
+    if model.variance is not None:
+        raise ValueError(
+            f"population_means cannot serve variance={model.variance.formula!r}, which needs each "
+            "unit's covariates. Use area_variances=True, or pass census rows as population=."
         )
 
 
@@ -92,6 +102,8 @@ def read_population(model: UnitModel, announce: bool) -> None:
             model, model.population_means, model.size, announce
         )
         model.size = size_column(model.population_means, model.size, model._layout)
+        if model.population_covariances is not None:
+            read_covariances(model, model.population_covariances, model._layout.labels)
     elif announce and model.population is not None:
         encoder = model._joined_with(model.population).encoder
         model._pieces = encoded_if_small(model.population, encoder)
@@ -169,6 +181,8 @@ def check_fit(model: UnitModel, fit: object) -> None:
 def saved_tables(model: UnitModel, remove_data: bool) -> dict[str, object]:
     """No census. Of the survey's unused columns, only possible lines, weights and groups."""
     state: dict[str, object] = {"population": None, "layout": model._layout}
+    if remove_data and model.endog is not None and model.errors is not None:
+        state["saved_origin"] = model.exog.mean(axis=0)
     if model.survey is not None and not remove_data:
         area = part_names(model.areas)
         used = {*model.design.variables, *area, model.unit_id, *model.survey_columns}

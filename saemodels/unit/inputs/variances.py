@@ -1,6 +1,6 @@
 """The formula of the units' variances."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from saemodels.intake.formulas import names
 from saemodels.intake.formulas.design import Design, FormulaDesign, check_rank
 from saemodels.storage.records import saveable
 from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import few
 
 
 @saveable("unit.variance", figures="formula design centre")
@@ -28,6 +29,14 @@ class VarianceFormula:
     @property
     def column_names(self) -> list[str]:
         return self.design.column_names[1:]
+
+    def check_census(self, columns: Sequence[Hashable]) -> None:
+        """Refuse a census that lacks a variable."""
+        if absent := [name for name in self.variables if name not in columns]:
+            raise ValueError(
+                f"The census cannot serve variance={self.formula!r}: it has no column "
+                f"{few(absent)}. Use only columns that the survey and the census both have."
+            )
 
     def matrix(self, frame: pd.DataFrame, what: str) -> Floats:
         try:

@@ -8,12 +8,14 @@ from scipy import special
 
 from saemodels.tools.arrays import Floats
 from saemodels.tools.lazy import lazy
-from saemodels.unit.engine import Abilities
+from saemodels.transforms import BaseTransform
+from saemodels.unit.engine import Abilities, OrderedSurvey
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.effects import Drawn, Effects, padded
 from saemodels.unit.kernels.linear_law import Location, UnitVariances
 from saemodels.unit.kernels.mixed.twofold import Components, MixedRegression
 from saemodels.unit.linear.engine import LinearEngine
+from saemodels.unit.linear.errors import ErrorLaw
 from saemodels.unit.linear.pivots import AreaPrecision
 
 _UNEQUAL = "the model has cluster effects or unequal variances"
@@ -125,3 +127,13 @@ class MixedEngine(LinearEngine):
         variance = float(special.polygamma(1, min(found.area_scale_df[0], 1e12) / 2))
         scales = np.exp(np.sqrt(variance) * rng.standard_normal(shape) - variance / 2)
         return areas, np.sqrt(fit.sigma2_v) * clusters, scales
+
+
+def linear_engine(
+    parts: tuple[BaseTransform, ErrorLaw | None, bool, float, int],
+    area_variances: bool | None,
+    survey: OrderedSurvey | None,
+) -> LinearEngine:
+    """``parts`` are `LinearEngine`'s. ``area_variances`` is None for one level and one variance."""
+    plain = LinearEngine(survey, *parts)
+    return plain if area_variances is None else MixedEngine(plain, area_variances)

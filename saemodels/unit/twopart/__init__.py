@@ -1,0 +1,1 @@
+"""The two-part model, for a response with zeros."""
