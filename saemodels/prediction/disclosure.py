@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saemodels.prediction.table import EstimateTable
-from saemodels.reporting.handout import Release
+from saemodels.reporting.handout import Handout
 from saemodels.tools.arrays import Bools
 from saemodels.tools.messages import count
 from saemodels.tools.options import check_positive
@@ -97,11 +97,11 @@ def without_imprecise(estimates: Estimates, limit: float) -> Estimates:
 
 def for_readers(
     estimates: EstimateTable, max_cv: float | None, suppress_cv: float | None, records: bool
-) -> tuple[Release, str | None]:
+) -> tuple[Handout, str | None]:
     """What a file may hold, and a note if any respondent's value was left out."""
     safe, note = (estimates, None) if records else without_records(estimates)
     if suppress_cv is not None:
         safe = without_imprecise(safe, suppress_cv)
     sizes = {"n": estimates.respondents, "population": estimates.population}
     known = {name: values for name, values in sizes.items() if values is not None}
-    return Release(safe, known, max_cv, suppress_cv, records), note
+    return Handout(safe, known, max_cv, suppress_cv, records), note

@@ -141,10 +141,10 @@ class AreaEstimates(EstimateTable, EstimatePlots, Saveable):
             Keep what tells of single survey records: the direct estimate of an area with one
             respondent, and its precision with two. Otherwise they are left out, with a warning.
         """
-        release, withheld = for_readers(self, max_cv, suppress_cv, records)
+        handout, withheld = for_readers(self, max_cv, suppress_cv, records)
         if withheld:
             warn(f"{withheld} Pass records=True to write them.", DataWarning)
-        table = handout_table(release, read_displays(self, units=units), names, population)
+        table = handout_table(handout, read_displays(self, units=units), names, population)
         limits = {"max_cv": max_cv, "suppress_cv": suppress_cv}
         table = table.assign(**{name: cv for name, cv in limits.items() if cv is not None})
         with (
@@ -185,13 +185,13 @@ class AreaEstimates(EstimateTable, EstimatePlots, Saveable):
             Keep what tells of single survey records: as in `to_csv`, and the most
             influential records. Otherwise a note says what was withheld.
         """
-        language, release = (
+        language, handout = (
             language_tag(language),
             for_readers(self, max_cv, suppress_cv, records)[0],
         )
         displays = read_displays(self, labels, units, language)
-        table = handout_table(release, displays, names, population)
-        workbook = build_workbook(release, table, displays, language, annex)
+        table = handout_table(handout, displays, names, population)
+        workbook = build_workbook(handout, table, displays, language, annex)
         with atomic_write(path) as temporary:
             workbook.save(temporary)
 
@@ -226,8 +226,8 @@ class AreaEstimates(EstimateTable, EstimatePlots, Saveable):
             Keep what tells of single survey records: as in `to_excel`, and plots with a
             point for each record.
         """
-        release = for_readers(self, max_cv, suppress_cv, records)[0]
-        page = report_html(release, title, shapes, area, names, units)
+        handout = for_readers(self, max_cv, suppress_cv, records)[0]
+        page = report_html(handout, title, shapes, area, names, units)
         with atomic_write(path) as temporary:
             temporary.write_text(page, encoding="utf-8")
 

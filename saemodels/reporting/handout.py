@@ -15,7 +15,7 @@ from saemodels.tools.arrays import Bools
 
 
 @dataclass(frozen=True)
-class Release:
+class Handout:
     """Estimates less what is withheld from readers, and what a file says beside them.
 
     ``sizes`` holds the columns ``n`` and ``population`` where the estimates know them.
@@ -29,15 +29,15 @@ class Release:
 
 
 def handout_table(
-    release: Release,
+    handout: Handout,
     displays: Mapping[Hashable, Display],
     names: ByArea | None = None,
     population: ByArea | None = None,
 ) -> pd.DataFrame:
     """`summary_frame`, after ``name`` and before ``se``, ``n``, ``population`` and ``count``."""
-    estimates = release.estimates
-    table = estimates.summary_frame(max_cv=release.max_cv)
-    added = {"se": np.sqrt(table["mspe"].to_numpy(float)), **release.sizes}
+    estimates = handout.estimates
+    table = estimates.summary_frame(max_cv=handout.max_cv)
+    added = {"se": np.sqrt(table["mspe"].to_numpy(float)), **handout.sizes}
     if population is not None:
         added["population"] = populations_of(table.index, estimates, population)
         table = table.drop(columns="population", errors="ignore")
@@ -53,13 +53,13 @@ def handout_table(
     return table
 
 
-def limit_notes(release: Release) -> list[str]:
+def limit_notes(handout: Handout) -> list[str]:
     """The rule behind the column ``reliable``, in every file that has room for it."""
-    if release.max_cv is None:
+    if handout.max_cv is None:
         return []
     return [
         "An estimate is reliable if its coefficient of variation is at most "
-        f"{100 * release.max_cv:g}% (max_cv={release.max_cv:g})."
+        f"{100 * handout.max_cv:g}% (max_cv={handout.max_cv:g})."
     ]
 
 

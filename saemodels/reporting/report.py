@@ -12,7 +12,7 @@ import pandas as pd
 from saemodels.intake.escaping import html_text, label_text
 from saemodels.reporting import contents, fonts, style
 from saemodels.reporting.displays import Tabulated, Wording, read_displays
-from saemodels.reporting.handout import Release, handout_table, limit_notes
+from saemodels.reporting.handout import Handout, handout_table, limit_notes
 from saemodels.reporting.maps import map_size
 from saemodels.reporting.model_plots import diagnostic_panels, rows_are_records
 from saemodels.reporting.places import (
@@ -166,11 +166,11 @@ def _indicator_figures(
 
 
 def _sections(
-    release: Release, shapes: Any, area: Any, names: ByArea | None, units: Wording
+    handout: Handout, shapes: Any, area: Any, names: ByArea | None, units: Wording
 ) -> Iterator[tuple[str, str]]:
-    estimates, max_cv, records = release.estimates, release.max_cv, release.records
+    estimates, max_cv, records = handout.estimates, handout.max_cv, handout.records
     displays, results = read_displays(estimates, units=units), estimates.results
-    table = handout_table(release, displays, names)
+    table = handout_table(handout, displays, names)
     parts = []
     for indicator in displays:
         rows = style.one_indicator(table, indicator, estimates.area_levels)[0]
@@ -180,14 +180,14 @@ def _sections(
         figures = "\n".join(drawn)
         heading = "" if indicator is None else f"<h3>{html_text(label_text(indicator))}</h3>"
         parts += [heading, f'<div class="figures">{figures}</div>', _tables([frame_table(rows)])]
-    limit = "".join(f" {note}" for note in limit_notes(release))
+    limit = "".join(f" {note}" for note in limit_notes(handout))
     yield "Estimates", "\n".join([*parts, f'<p class="quiet">{_GLOSSARY}{limit}</p>'])
     yield "Precision", _tables([contents.cv_table(estimates, max_cv)])
     if steps := contents.step_tables(estimates):
         yield "Adjustments", _tables(steps)
     if results is not None:
         yield "Model", _tables(results.summary().tables)
-        checks = contents.diagnostics(estimates, records, release.suppress_cv is not None)
+        checks = contents.diagnostics(estimates, records, handout.suppress_cv is not None)
         draw, caption = results.plot_diagnostics, "Points near the dashed lines support the model."
         if not records and rows_are_records(results):
             draw = partial(diagnostic_panels, results, pooled=True)
@@ -221,7 +221,7 @@ def _names_by_place(
 
 
 def report_html(
-    release: Release,
+    handout: Handout,
     title: str | None,
     shapes: Any,
     area: Any,
@@ -229,14 +229,14 @@ def report_html(
     units: Wording,
 ) -> str:
     """The whole page."""
-    estimates = release.estimates
+    estimates = handout.estimates
     names = _names_by_place(estimates, shapes, area, names)
     results, notes = estimates.results, list(estimates.notes)
     if results is not None:
         notes += [note for note in results.summary().notes if note not in notes]
     if title is None:
         title = "Area estimates" + ("" if results is None else f" of {results.model.endog_names}")
-    sections = list(_sections(release, shapes, area, names, units))
+    sections = list(_sections(handout, shapes, area, names, units))
     in_sample = estimates.summary_frame()["in_sample"]
     areas = places_and_times(in_sample.index, estimates)[0]
     sampled = in_sample.groupby(pd.factorize(areas)[0]).any()

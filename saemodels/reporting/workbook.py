@@ -8,7 +8,7 @@ import pandas as pd
 from saemodels.intake.escaping import printable
 from saemodels.reporting import contents
 from saemodels.reporting.displays import Display, by_indicator
-from saemodels.reporting.handout import Release, limit_notes, reader_marks
+from saemodels.reporting.handout import Handout, limit_notes, reader_marks
 from saemodels.reporting.sheets import Sheet, sheet_name
 from saemodels.reporting.words import words
 from saemodels.tools.options import require
@@ -21,7 +21,7 @@ _COUNTS = ("n", "population", "count")
 
 
 def build_workbook(
-    release: Release,
+    handout: Handout,
     table: pd.DataFrame,
     displays: Mapping[Hashable, Display],
     language: str,
@@ -35,26 +35,26 @@ def build_workbook(
             f"A sheet holds {_MOST_ROWS:,} rows, and there are {len(table):,}. Use to_csv."
         )
     if annex:
-        _add_annex(workbook, release, table.get("name"))
-    for key, rows in by_indicator(table, release.estimates.area_levels).items():
+        _add_annex(workbook, handout, table.get("name"))
+    for key, rows in by_indicator(table, handout.estimates.area_levels).items():
         name = sheet_name(displays[key].label, [*workbook.sheetnames, *_ANNEX])
-        _fill_indicator(Sheet(workbook, name), rows, displays[key], release, language)
+        _fill_indicator(Sheet(workbook, name), rows, displays[key], handout, language)
     return workbook
 
 
-def _add_annex(workbook: Any, release: Release, names: pd.Series | None) -> None:
-    estimates, max_cv = release.estimates, release.max_cv
+def _add_annex(workbook: Any, handout: Handout, names: pd.Series | None) -> None:
+    estimates, max_cv = handout.estimates, handout.max_cv
     table = estimates.summary_frame(max_cv=max_cv)
     if names is not None and "name" not in table:
         table.insert(0, "name", names.to_numpy())
     Sheet(workbook, "estimates").add_list(contents.flat_rows(table), table.index.nlevels)
 
-    tables, notes = [], [*estimates.notes, *limit_notes(release)]
+    tables, notes = [], [*estimates.notes, *limit_notes(handout)]
     if estimates.results is not None:
         summary = estimates.results.summary()
         tables, notes = summary.tables, [*summary.notes, *notes]
     Sheet(workbook, "model").add_tables([*tables, contents.settings_table(estimates)], notes)
-    checks = contents.diagnostics(estimates, release.records, release.suppress_cv is not None)
+    checks = contents.diagnostics(estimates, handout.records, handout.suppress_cv is not None)
     tables = [
         contents.cv_table(estimates, max_cv),
         *checks.tables,
@@ -66,7 +66,7 @@ def _add_annex(workbook: Any, release: Release, names: pd.Series | None) -> None
 
 
 def _fill_indicator(
-    sheet: Sheet, rows: pd.DataFrame, display: Display, release: Release, language: str
+    sheet: Sheet, rows: pd.DataFrame, display: Display, handout: Handout, language: str
 ) -> None:
     said = words(language)
     marks = reader_marks(rows)
@@ -85,13 +85,13 @@ def _fill_indicator(
     sheet.add_list([header, *body], depth + ("name" in shown), formats)
     sheet.sheet.oddHeader.left.text = printable(display.label)[:100].replace("&", "&&")
 
-    settings = release.estimates.settings
+    settings = handout.estimates.settings
     level = _percent(1 - settings.get("alpha", 0.05), language)
     method = "direct" if str(settings.get("estimator")).startswith("direct") else "model"
     notes = [said[f"about_{method}"]]
     notes += [said["about_intervals"].format(level=level)] * ("lower" in shown)
     notes += [said["about_count"]] * ("count" in shown)
-    for kind, limit in (("unreliable", release.max_cv), ("suppressed", release.suppress_cv)):
+    for kind, limit in (("unreliable", handout.max_cv), ("suppressed", handout.suppress_cv)):
         if limit is not None:
             meaning = said["meaning_unreliable"].format(limit=_percent(limit, language))
             notes.append(said["labelled"].format(label=said[kind], value=meaning))
@@ -100,7 +100,7 @@ def _fill_indicator(
         notes.append(said["labelled"].format(label=said["unsampled"], value=meaning))
     sheet.add([])
     sheet.add([display.label], heading=True)
-    for note in (*notes, *release.estimates.notes):
+    for note in (*notes, *handout.estimates.notes):
         sheet.add_note(note, len(header))
 
 

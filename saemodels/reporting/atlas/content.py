@@ -14,7 +14,7 @@ from saemodels.intake.labels import match_labels
 from saemodels.reporting.atlas.outlines import outlines
 from saemodels.reporting.classes import Classes, break_digits, class_breaks
 from saemodels.reporting.displays import Display, Tabulated, by_indicator
-from saemodels.reporting.handout import Release, handout_table, reader_marks
+from saemodels.reporting.handout import Handout, handout_table, reader_marks
 from saemodels.reporting.places import (
     ByArea,
     JoinedShapes,
@@ -41,7 +41,7 @@ _WHOLE_NUMBERS = ("rank", "rank_lower", "rank_upper", "n", "population", "count"
 class Edition:
     """One set of estimates in an atlas. ``ranks`` count from the highest estimate."""
 
-    release: Release
+    handout: Handout
     year: Hashable
     ranks: pd.DataFrame | None
     population: ByArea | None = None
@@ -96,7 +96,7 @@ def _views(
     places, views = None, {}
     dates: dict[str, Any] = {}
     for edition in editions:
-        estimates = edition.release.estimates
+        estimates = edition.handout.estimates
         table = _table(edition, displays)
         own, times = places_and_times(table.index, estimates)
         codes, own = distinct_places(own)
@@ -136,14 +136,14 @@ def _date_text(date: Hashable) -> str:
 
 
 def _table(edition: Edition, displays: Mapping[Hashable, Display]) -> pd.DataFrame:
-    estimates = edition.release.estimates
+    estimates = edition.handout.estimates
     keys = by_indicator(estimates.summary_frame(), estimates.area_levels)
     if unknown := [key for key in keys if key not in displays]:
         raise ValueError(
             f"The estimates of {edition.year!r} have the indicators {few(unknown)}, and these "
             f"have {few(displays)}. Ask for the same indicators in every year."
         )
-    table = handout_table(edition.release, displays, population=edition.population)
+    table = handout_table(edition.handout, displays, population=edition.population)
     if edition.ranks is not None:
         ranks = edition.ranks[["rank", "lower", "upper"]].to_numpy(float, na_value=np.nan)
         # Ranks would give away an estimate, or a precision, that is withheld.
@@ -247,7 +247,7 @@ def _nationals(
     given, year = edition.national, _date_text(edition.year)
     if given is None:
         return {}
-    time = edition.release.estimates.settings.get("time")
+    time = edition.handout.estimates.settings.get("time")
     if isinstance(given, numbers.Real | Mapping):
         figures = given if isinstance(given, Mapping) else {None: given}
         parts = {k: pd.DataFrame({"estimate": [v]}, dtype=float) for k, v in figures.items()}

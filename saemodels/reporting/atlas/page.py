@@ -31,9 +31,9 @@ def atlas_html(
     notes: str | Sequence[str],
 ) -> str:
     """The whole page."""
-    said, release = words(language), editions[0].release
-    settings = release.estimates.settings
-    technical = list(dict.fromkeys(note for e in editions for note in e.release.estimates.notes))
+    said, handout = words(language), editions[0].handout
+    settings = handout.estimates.settings
+    technical = list(dict.fromkeys(note for e in editions for note in e.handout.estimates.notes))
     credits = [note.removeprefix(_CREDIT) for note in technical if note.startswith(_CREDIT)]
     if title is None:
         poverty = any(indicator["poorest"] == "high" for indicator in content["indicators"])
@@ -43,8 +43,8 @@ def atlas_html(
         "language": language,
         "words": said,
         "level": 1 - settings.get("alpha", 0.05),
-        "maxCv": release.max_cv,
-        "suppressCv": release.suppress_cv,
+        "maxCv": handout.max_cv,
+        "suppressCv": handout.suppress_cv,
         "method": "direct" if estimator.startswith("direct") else "model",
         "source": printable(" ".join(credits) if source is None else str(source)),
         "notes": [printable(str(note)) for note in ([notes] if isinstance(notes, str) else notes)],
