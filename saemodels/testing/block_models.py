@@ -38,7 +38,8 @@ def check_other_rows(trial: Trial) -> None:
         frame = own.iloc[[*range(len(own)), 0]].set_axis([*model.areas, "a new area"])
     else:
         frame = own.reset_index([k for k in own.index.names if k and k not in own.columns])
-        frame = frame.iloc[[*range(len(own)), 0]].assign(**{name: [*frame[name], "a new area"]})
+        labels, frame = [*frame[name], "a new area"], frame.iloc[[*range(len(own)), 0]].copy()
+        frame[name] = labels
     table = trial.table(exog=frame, mspe="bootstrap")
     require(np.isfinite(table.to_numpy(float)).all(), "A new area gets no estimate or MSPE.")
     fitted = trial.default["estimate"].to_numpy()

@@ -243,10 +243,17 @@ class TemporalFayHerriot(PanelModel):
     def _fit_notes(self, fit: BlockFit, expansion: BlockExpansion) -> list[str]:
         if len(self.dates) == 1:
             return ["There is one date, so nothing is borrowed over time."]
+        notes = []
+        if self.covariance is None and fit.free[1] and not fit.values[1] > 2 * fit.errors[1]:
+            notes.append(
+                "sigma2_time is within two standard errors of 0. The data then hardly show how "
+                "much areas move apart, and intervals of changes can be too short."
+            )
         statistic, df = expansion.slot_test(self._on_grid(fit.weights))
         if not df or special.chdtrc(df, statistic) > _COMMON_MOVEMENT:
-            return []
+            return notes
         return [
+            *notes,
             f"The areas share a movement that the formula lacks (chi-square {statistic:.1f} on "
             f"{df} df), which makes the MSPE of changes and of groups too small. Add "
             f"C({self._time_name}) to the formula, or a trend."

@@ -89,7 +89,8 @@ class TemporalResults(BlockResults):
         Returns
         -------
         DataFrame
-            By area, with the columns of `saemodels.change`.
+            By area, with the columns of `saemodels.change`. Its ``attrs`` hold the settings and
+            the ``notes``.
         """
         alpha, combiner = check_alpha(alpha), self._combiner(options)
         predictor = combiner.predictor
@@ -110,7 +111,7 @@ class TemporalResults(BlockResults):
         table = change(
             *ends, alpha=alpha, correction=correction, correlation=correlation, rank_by=rank_by
         )
-        table.attrs |= ends[1].settings
+        table.attrs |= ends[1].settings | {"notes": ends[1].notes}
         return table
 
     def average(self, dates: Sequence[Hashable] | None = None, **options: Any) -> AreaEstimates:
