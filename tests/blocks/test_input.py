@@ -124,7 +124,9 @@ def test_what_would_be_silent_is_told():
         assert list(results.change(2015, 2019).index) == list(range(1, 12))
     with pytest.warns(sae.SAEWarning, match="same areas at every date"):
         results.predict(by="region", size=1)
-    steady = temporal(PANEL.eval("y = 0 * y + x + area + (trend + area) % 2"), process="random-walk").fit()
+    steady = temporal(
+        PANEL.eval("y = 0 * y + x + area + (trend + area) % 2"), process="random-walk"
+    ).fit()
     assert "can be too short" in " ".join(steady.change(2015, 2016).attrs["notes"])
     shocked = PANEL.eval("y = y + 5 * (trend == 2)")
     assert "Add C(year)" in " ".join(temporal(shocked).fit().notes)

@@ -193,3 +193,18 @@ def test_predictions_stay_accurate_at_the_limit_of_rho_space():
     near, nearer = (model.fit(rho_space=rho) for rho in (0.99, 0.999))
     assert_allclose(nearer.predict(), near.predict(), atol=0.01)
     assert_allclose(nearer.mspe(), near.mspe(), rtol=0.01)
+
+
+@pytest.mark.parametrize("strength", [0, 0.5, 3])
+def test_four_responses_converge_to_a_covariance_of_low_rank(strength):
+    rng = np.random.default_rng(0)
+    effects, variances = (
+        rng.normal(size=(25, 2)) @ rng.normal(size=(2, 4)),
+        rng.uniform(0.3, 3, (25, 4)),
+    )
+    y = rng.normal(strength * effects, np.sqrt(variances))
+    data = pd.DataFrame(np.hstack([y, variances]), columns=[*"abcd", *"ABCD"])
+    results = MultivariateFayHerriot(
+        [f"{k} ~ 1" for k in "abcd"], data, sampling_var=[*"ABCD"]
+    ).fit()
+    assert results.converged and results.on_boundary

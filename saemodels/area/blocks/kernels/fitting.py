@@ -87,7 +87,7 @@ def fit_blocks(
     # On a level ridge, rounding must not choose among the searches.
     best = int(np.argmax(heights >= heights.max() - 1e-8))
     point = points[best]
-    if searched.search is not None and searched.search.smooth:
+    if searched.search is not None and searched.search.quadratic:
         point = np.where(np.abs(point) < 1e-6 * searched.array("scale"), 0, point)
     values = reported(point[None])[0]
     expansion = BlockExpansion(grid, form, values, free, restricted)

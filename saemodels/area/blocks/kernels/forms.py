@@ -46,8 +46,8 @@ class SearchCoordinates:
     coordinates: Sequence[Coordinate]
     moved: Sequence[int]
     reported: Callable[[Floats], Floats]
-    #: Whether they reach the boundary only in the limit, as a Cholesky factor does at 0.
-    smooth: bool = False
+    #: Whether G is a square of them, so that they reach its boundary only in the limit.
+    quadratic: bool = False
 
 
 @dataclass(frozen=True)
@@ -200,7 +200,10 @@ def independent(names: Sequence[str], sizes: Sequence[VarianceSize]) -> Covarian
 
 
 def unstructured(names: Sequence[str], sizes: Sequence[VarianceSize]) -> CovarianceForm:
-    """Any covariance: the variances, then the entries above them. The search takes a factor."""
+    """Any covariance: the variances, then the entries above them.
+
+    The search takes a symmetric root, since a Cholesky factor stalls where a leading pivot nears 0.
+    """
     count, spreads = len(names), np.sqrt([size.effects for size in sizes])
     above = np.triu_indices(count, 1)
     first, second = (np.append(np.arange(count), index) for index in above)
@@ -209,10 +212,11 @@ def unstructured(names: Sequence[str], sizes: Sequence[VarianceSize]) -> Covaria
         Coordinate(f"cov_{names[i]}_{names[j]}", spreads[i] * spreads[j], -np.inf, np.inf, (0,) * 3)
         for i, j in itertools.combinations(range(count), 2)
     ]
-    factors = []
-    for entry, i, j in zip(entries, first, second, strict=True):
-        starts = spreads[j] * np.array((1, 0.5, 0.5) if i == j else (0, 0.5, -0.5))
-        factors.append(Coordinate(entry.name, spreads[j] / 2, -np.inf, np.inf, tuple(starts)))
+    apart = (0, 0.5 / count, -0.5 / count)
+    roots = [
+        Coordinate(entry.name, 0.5, -np.inf, np.inf, (1, 0.6, 0.6) if at < count else apart)
+        for at, entry in enumerate(entries)
+    ]
 
     def blocks(points: Floats) -> Floats:
         matrices = np.empty((len(points), count, count))
@@ -220,8 +224,8 @@ def unstructured(names: Sequence[str], sizes: Sequence[VarianceSize]) -> Covaria
         return matrices
 
     def reported(points: Floats) -> Floats:
-        factor = np.tril(blocks(points))
+        factor = spreads[:, None] * blocks(points)
         return (factor @ factor.swapaxes(1, 2))[:, first, second]
 
-    search = SearchCoordinates(factors, range(len(factors)), reported, smooth=True)
+    search = SearchCoordinates(roots, range(len(roots)), reported, quadratic=True)
     return CovarianceForm(entries, blocks, search=search)

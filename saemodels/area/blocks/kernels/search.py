@@ -41,6 +41,7 @@ def likelihood(
     rows = [part.swapaxes(1, 2).reshape(len(points), resid.shape[2], -1) for part in (left, right)]
     excess = rows[0] @ transposed(rows[1]) - inverse.diagonal_blocks.sum(axis=1)
     score = (slopes * excess[:, None]).sum(axis=(2, 3)) / 2
+    bend = _bend(form, excess) if form.search is not None and form.search.quadratic else 0
     moves = np.moveaxis(times(weights[:, None, ..., 0], slopes), 1, -1)
     if inverse.shared is not None:
         gathered = inverse.gather(left)
@@ -48,7 +49,14 @@ def likelihood(
         for at, slope in inverse.shared_slopes.items():
             score[:, at] += (slope * excess).sum(axis=(1, 2, 3)) / 2
             moves[..., at] += inverse.spread(times(slope, gathered[..., :1]))[..., 0]
-    return height, score, transposed(flat(moves)) @ flat(regression.project(moves)[1]) / 2
+    return height, score, transposed(flat(moves)) @ flat(regression.project(moves)[1]) / 2 + bend
+
+
+def _bend(form: CovarianceForm, excess: Floats) -> Floats:
+    """The curvature that a quadratic G adds. At a singular G the information has none."""
+    second = form.derivatives(np.eye(len(form.coordinates)))
+    values, vectors = np.linalg.eigh(np.einsum("abst,rst->rab", second, np.nan_to_num(excess)) / -2)
+    return (vectors * np.maximum(values, 0)[:, None]) @ transposed(vectors)
 
 
 @dataclass(frozen=True)

@@ -256,7 +256,7 @@ class TemporalFayHerriot(PanelModel):
             *notes,
             f"The areas share a movement that the formula lacks (chi-square {statistic:.1f} on "
             f"{df} df), which makes the MSPE of changes and of groups too small. Add "
-            f"C({self._time_name}) to the formula, or a trend."
+            f"C({self._time_name}) to the formula, or a trend.",
         ]
 
     def _facts(self) -> dict[str, object]:
