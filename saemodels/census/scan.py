@@ -87,7 +87,10 @@ class Summariser:
         parts = [piece.domain.codes, piece.area.codes]
         sums, clusters = Sums.of([*parts, *keys], values), _nothing(3)
         if piece.cluster is not None:
-            clusters = Sums.of([*parts, piece.cluster], [weight])
+            # A reading without a tally only checks the links, and the others may be millions.
+            own = slice(None) if self.tally else piece.cluster >= 0
+            named = [key[own] for key in (*parts, piece.cluster)]
+            clusters = Sums.of(named, [None if weight is None else weight[own]])
         tables = _table(piece, linked), _table(piece, slice(None)) if self.keep else None
         return PieceSums(
             piece.area.labels, piece.domain.labels, sums, further, clusters, piece.links, *tables

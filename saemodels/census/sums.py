@@ -12,7 +12,10 @@ from saemodels.tools.arrays import Floats, Ints
 def number_rows(keys: Sequence[Ints]) -> tuple[Ints, Ints]:
     """Number the distinct combinations of keys in sorted order, and give a row of each."""
     code, span = np.zeros(len(keys[0]), dtype=np.int64), 1
-    for key in keys if len(code) else ():
+    for position, key in enumerate(keys if len(code) else ()):
+        # The domains are usually the areas, and a key that repeats would square the span.
+        if position == 1 and np.array_equal(key, keys[0]):
+            continue
         low, high = int(key.min()), int(key.max())
         if span * (high - low + 1) >= 2**62:
             code, found = pd.factorize(code, sort=True)
@@ -21,6 +24,13 @@ def number_rows(keys: Sequence[Ints]) -> tuple[Ints, Ints]:
             code, span = code * (high - low + 1) + (key - low), span * (high - low + 1)
     if span <= 4 * len(code):
         code = (np.cumsum(np.bincount(code) > 0) - 1)[code]
+    elif span * len(code) < 2**62:
+        # With the row in its last bits, a plain sort gives the order, faster than hashing does.
+        bits = len(code).bit_length()
+        packed = np.sort(code << bits | np.arange(len(code)))
+        order, opens = packed & (1 << bits) - 1, np.diff(packed >> bits, prepend=-1) != 0
+        code[order] = np.cumsum(opens) - 1
+        return code, order[opens]
     else:
         code = pd.factorize(code, sort=True)[0]
     rows = np.empty(code.max(initial=-1) + 1, dtype=np.intp)

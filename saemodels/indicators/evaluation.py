@@ -50,7 +50,9 @@ class Known:
         line = line_values(line, self.columns)
         if power == 0:
             return (self.values < line).astype(float)
-        return np.maximum(1 - self.values / line, 0) ** power
+        short = self.values / line
+        np.maximum(np.subtract(1, short, out=short), 0, out=short)
+        return short if power == 1 else short**power
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,13 @@ class Run:
                 yield from parallel(batch)
 
 
+def usable_cores() -> int:
+    """The cores that this process may use, within a container's quota too."""
+    import joblib
+
+    return int(joblib.cpu_count())
+
+
 def _portable(value: object) -> Any:
     """A wrapper that the standard pickle takes, and that arrives as the value itself."""
     import joblib

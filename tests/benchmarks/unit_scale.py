@@ -84,7 +84,12 @@ def replicate_rows():
         ("Gini and median, 100 areas of 1,000", usual, 8, SIMULATED),
         ("Gini and median with `population_weights`", usual, 12, weighted),
         ("Mean, headcount and gap, 2,000 areas of 50", small, 3, {}),
-        ("100 areas of 1,000, each household with its own line", usual, 4, {"poverty_line": "line"}),
+        (
+            "100 areas of 1,000, each household with its own line",
+            usual,
+            4,
+            {"poverty_line": "line"},
+        ),
         ("100 areas of 1,000, Box-Cox re-estimated", usual, 4, {"transform": "box-cox"}),
     ]
 

@@ -94,7 +94,7 @@ class Reading:
         if self.kind == "float or time":
             return Reading("time" if raw.dtype.kind in "mM" else "float").read(raw, origin)
         if self.kind in ("float", "float32", "int"):
-            return Column(pd.Series(self._numbers(raw, origin), name=origin.name))
+            return Column(pd.Series(self._numbers(raw, origin), name=origin.name, copy=False))
         if self.kind == "time":
             return Column(self._times(raw, origin))
         if self.kind in ("text", "objects"):

@@ -15,7 +15,6 @@ from saemodels.intake.labels import sorted_labels
 from saemodels.intake.rows import Rows
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.messages import few, warn
-from saemodels.tools.workers import Run
 from saemodels.transforms import at_end_of_search, is_free
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.hooks import HookEngine
@@ -107,7 +106,7 @@ def read_population(model: UnitModel, announce: bool) -> None:
     elif announce and model.population is not None:
         encoder = model._joined_with(model.population).encoder
         model._pieces = encoded_if_small(model.population, encoder)
-        model._layout = model._joined_with(model.population).read(Run(2, 0), announce=True).layout
+        model._layout = model._joined_with(model.population).checked()
     if announce and model._layout is not None:
         covariates.warn_of_gross_differences(model)
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,17 +14,19 @@ from saemodels.census.encoding import Coded, Encoder, Piece
 from saemodels.census.layout import Layout, area_numbers
 from saemodels.census.scan import Census, Merge, Numbering, Summariser, Tally
 from saemodels.census.sources import CENSUS, CensusFile, FrameSource, Source
-from saemodels.census.sums import Sums
+from saemodels.census.sums import Sums, number_rows
 from saemodels.intake.columns import column
 from saemodels.intake.kinds import Frame
 from saemodels.intake.labels import locate_labels, match_labels, plain_index
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import DataWarning, count, few, warn
-from saemodels.tools.workers import Run
+from saemodels.tools.workers import Run, usable_cores
 from saemodels.unit.inputs.beside import Beside
 from saemodels.unit.inputs.clusters import Clusters
 
 PIECE_VALUES = 2**21
+# Each thread holds a piece, and beyond a few they wait for Python's lock.
+_MOST_READERS = 4
 #: What ``population=`` takes. A Dask frame counts as a frame.
 CensusOption: TypeAlias = Frame | str | os.PathLike[str] | Sequence[str] | CensusFile | Source
 
@@ -112,6 +115,13 @@ def _frames(source: Source, encoder: Encoder) -> tuple[list[Hashable], int]:
     return [*encoder.names(source.columns), *encoder.design.variables], PIECE_VALUES // width
 
 
+def _pairs(names: list[Hashable], frame: pd.DataFrame) -> list[Coded]:
+    """The distinct combinations of some columns in a piece."""
+    coded = [Coded.read(column(frame, name, CENSUS), CENSUS) for name in names]
+    rows = number_rows([each.codes for each in coded])[1]
+    return [Coded(each.codes[rows], each.labels) for each in coded]
+
+
 def encoded_if_small(source: Source, encoder: Encoder) -> list[Piece] | None:
     """The pieces of a frame that fits in memory, which save most predictions their encoding."""
     names, rows = _frames(source, encoder)
@@ -147,7 +157,8 @@ class Population:
             merge.add(summary)
         if not len(merge.areas.labels):
             raise ValueError("The census has no rows. Check that it was read as meant.")
-        linked = merge.clusters.total().keys[-1]
+        checks_links = announce and self.clusters is not None and self.clusters.linked
+        linked = merge.clusters.total().keys[-1] if checks_links else None
         if self.excludes_sample and records is not None:
             records.require(encoder.names(self.source.columns))
             for piece in records.as_pieces(encoder, merge.areas.labels, self.own, announce):
@@ -157,29 +168,33 @@ class Population:
         if encoder.linker is not None and records is not None:
             rows, area = np.hstack(merge.links)
             encoder.linker.check(rows, areas[area], records.area_codes, areas, announce)
-        if announce and self.clusters is not None and self.clusters.linked:
+        if self.clusters is not None and linked is not None:
             self.clusters.check_links(linked, areas, encoder.sampled)
         return merge.finish(areas, self.survey_rows)
+
+    def checked(self) -> Layout:
+        """The reading that builds a model. It has no n_jobs, so a large census takes some cores."""
+        cores = 1 if self.pieces is not None else min(usable_cores(), _MOST_READERS)
+        return self.read(Run(2, 0, cores), announce=True).layout
 
     def area_column(self, name: str, labels: pd.Index) -> pd.Series:
         """A column that has one value in each area, in the order of ``labels``."""
         areas, values = Numbering(self.encoder.sampled.name), Numbering(name)
 
-        def pairs(area: Coded, frame: pd.DataFrame, what: str) -> Sums:
-            value = Coded.read(column(frame, name, what), what)
+        def pairs(area: Coded, value: Coded) -> Sums:
             return Sums.of([areas.rows(area), values.rows(value)], [None])
 
-        found = [
-            pairs(Coded.read(column(frame, areas.name, CENSUS), CENSUS), frame, CENSUS)
-            for frame in self.source.pieces([areas.name, name], PIECE_VALUES // 8)
-        ]
+        names = [areas.name, name]
+        pieces = self.source.map(partial(_pairs, names), names, PIECE_VALUES // 8, Run(2, 0))
+        found = [pairs(*piece) for piece in pieces]
         absent = labels[match_labels(labels, areas.labels, "the areas", CENSUS) < 0]
         if len(absent) and (records := self.records) is not None:
             # Only the survey knows the areas that it enumerated.
             records.require([name])
             codes = match_labels(records.areas, absent, "the survey", CENSUS)[records.area_codes]
             area = Coded(codes[codes >= 0], absent)
-            found.append(pairs(area, records.frame[codes >= 0], "the survey"))
+            value = column(records.frame[codes >= 0], name, "the survey")
+            found.append(pairs(area, Coded.read(value, "the survey")))
         area_of, value_of = Sums.merge(found).keys
         if len(area_of) > len(areas.labels):
             raise ValueError(

@@ -76,7 +76,8 @@ class Effects(Batched):
 
     def moments(self, cells: Cells) -> tuple[Floats, Floats]:
         """The mean and the variance of the sum of each cell's effects, (cells, fits)."""
-        runs, run = cells.runs()
+        # One fit is asked for a census's rows, which come in any order.
+        runs, run = cells.runs() if len(self.mean) > 1 else (cells, slice(None))
         mean, variance = self.of_areas(runs.area)
         if runs.cluster is not None:
             own, unknown = self._of_clusters(runs.cluster)

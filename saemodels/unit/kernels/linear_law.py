@@ -198,8 +198,12 @@ class MixedUnits:
         ]
 
     def _mixed(self, moment: Callable[[NormalUnits], Floats]) -> Floats:
-        found = list(map(moment, self._components))
-        return found[0] if len(found) == 1 else np.tensordot(self.law.errors.shares, found, 1)
+        if len(parts := self._components) == 1:
+            return moment(parts[0])
+        found = self.law.errors.shares[0] * moment(parts[0])
+        for share, part in zip(self.law.errors.shares[1:], parts[1:], strict=True):
+            found += share * moment(part)
+        return found
 
     def mean(self) -> Floats:
         return self._mixed(NormalUnits.mean)
@@ -209,7 +213,7 @@ class MixedUnits:
 
     def take(self, cells: Ints) -> "MixedUnits":
         arrays = self.centre, self.shared, self.spread, self.error_variance
-        centre, shared, spread, errors = (x[cells] if len(x) > 1 else x for x in arrays)
+        centre, shared, spread, errors = (x.take(cells, 0) if len(x) > 1 else x for x in arrays)
         columns = {name: values[cells] for name, values in self.columns.items()}
         return MixedUnits(self.law, centre, shared, spread, errors, columns)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from saemodels.indicators import line_values
+from saemodels.numerics.normal import rough_ndtr
 from saemodels.numerics.quadrature import gauss_rule
 from saemodels.tools.arrays import Floats
 from saemodels.tools.lazy import lazy
@@ -15,6 +16,8 @@ from saemodels.transforms import BaseTransform, Identity, Log, support
 #: Gauss-Legendre nodes for the real fit and for replicates, and the deviations that they span.
 FINE_NODES, ROUGH_NODES = 32, 11
 _REACH = {FINE_NODES: 7.5, ROUGH_NODES: 4.2}
+# Under a logarithm, the gap of a narrower law is a difference of nearly equal chances.
+_LEAST_ROUGH_SD = 0.02
 
 
 def _density(z: Floats) -> Floats:
@@ -37,6 +40,11 @@ class NormalUnits:
         self._below: dict[Any, tuple[Floats, Floats]] = {}
 
     @lazy
+    def _ndtr(self) -> Callable[[Floats], Floats]:
+        narrow = isinstance(self.transform, Log) and (self.sd < _LEAST_ROUGH_SD).any()
+        return ndtr if narrow or self.nodes == FINE_NODES else rough_ndtr
+
+    @lazy
     def _lognormal_mean(self) -> Floats:
         return np.exp(self.centre + self.variance / 2)
 
@@ -56,7 +64,7 @@ class NormalUnits:
             with np.errstate(all="ignore"):
                 edge = np.where(z > high, np.inf, self.transform.forward(z))
             distance = (np.where(z <= low, -np.inf, edge) - self.centre) / self.sd
-            self._below[line] = distance, ndtr(distance)
+            self._below[line] = distance, self._ndtr(distance)
         return self._below[line]
 
     def shortfall(self, line: Any, power: int) -> Floats:
@@ -70,10 +78,10 @@ class NormalUnits:
             moment = sd * first if power == 1 else self.variance * (distance * first + chance)
         elif isinstance(self.transform, Log):
             shifted, mean = z + self.transform.shift, self._lognormal_mean
-            partial = mean * ndtr(distance - sd)
+            partial = mean * self._ndtr(distance - sd)
             moment = shifted * chance - partial
             if power == 2:
-                second = mean**2 * np.exp(self.variance) * ndtr(distance - 2 * sd)
+                second = mean**2 * np.exp(self.variance) * self._ndtr(distance - 2 * sd)
                 moment = shifted * (moment - partial) + second
         else:
             moment = self._integral(lambda y: np.maximum(z - y, 0) ** power, distance)
@@ -94,4 +102,4 @@ class NormalUnits:
         for node, weight in zip(*gauss_rule(self.nodes, normal=False), strict=True):
             z = middle + half * node
             inside += weight * _density(z) * at(z)
-        return 2 * half * inside + ndtr(low) * at(low) + ndtr(-high) * at(high)
+        return 2 * half * inside + self._ndtr(low) * at(low) + self._ndtr(-high) * at(high)
