@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 import saemodels as sae
+from saemodels.tools.messages import silenced
+from saemodels.unit import census_pass
 from saemodels.unit.kernels import linear_law
 from saemodels.unit.kernels.linear_law import LinearLaw
 from saemodels.unit.linear.engine import LinearEngine
@@ -40,6 +42,7 @@ class Setting:
     request: dict = field(default_factory=dict)
 
 
+PEOPLE = {"population_weights": "people"}
 CLUSTERS = {"clusters": "cluster"}
 RECOMMENDED = CLUSTERS | {"link_clusters": True, "errors": "empirical"}
 SETTINGS = {
@@ -49,10 +52,14 @@ SETTINGS = {
     "1% poor, areas of 1,000 with samples of 200": Setting(1000, 200, 20, poor=0.01),
     "Heavy tail: log-normal with deviation 1.2": Setting(sd_unit=1.2),
     "Heavy tail: empirical errors from t(5)": Setting(100, df=5, model={"errors": "empirical"}),
-    "Population weights, log-normal": Setting(request={"population_weights": "people"}),
+    "Population weights, log-normal": Setting(request=PEOPLE),
     "Each household's own line": Setting(request={"poverty_line": "line"}),
     "Box-Cox": Setting(size=100, model={"transform": "box-cox"}),
     "Clusters of 20, not linked": Setting(sd_cluster=0.25, model=CLUSTERS),
+    "8% poor, areas of 1,000 with samples of 200": Setting(1000, 200, 20, poor=0.08),
+    "Deviation 1.2, areas of 1,000 with samples of 200": Setting(1000, 200, 20, sd_unit=1.2),
+    "1% poor, with population weights": Setting(poor=0.01, request=PEOPLE),
+    "2% poor, clusters not linked": Setting(poor=0.02, sd_cluster=0.25, model=CLUSTERS),
     "Recommended call, clusters of 20": Setting(100, sd_cluster=0.25, model=RECOMMENDED),
 }
 
@@ -69,11 +76,15 @@ def build(setting, seed):
     logs += rng.normal(0, setting.sd_cluster, cluster[-1] + 1)[cluster]
     line = np.exp(np.quantile(logs, setting.poor))
     census = pd.DataFrame({"area": area, "cluster": cluster, "x": x[0], "d": x[1] > 0})
-    census["people"], census["line"] = rng.lognormal(size=count), line * rng.lognormal(0, 0.2, count)
+    census["people"], census["line"] = (
+        rng.lognormal(size=count),
+        line * rng.lognormal(0, 0.2, count),
+    )
     taken = (row % 4 == 0) & (row % setting.size < 4 * setting.sample) & (area % 5 > 0)
     survey = census.assign(income=np.exp(logs))[taken]
     options = {"area": "area", "population": census, "transform": "log"} | setting.model
-    return sae.NestedErrorEBP("income ~ x + d", survey, **options).fit(), line
+    with silenced(sae.BoundaryWarning):
+        return sae.NestedErrorEBP("income ~ x + d", survey, **options).fit(), line
 
 
 class EveryUnit(LinearLaw):
@@ -105,7 +116,11 @@ def bootstrap(results, **request):
         blocks.append(make(*args))
         return blocks[-1]
 
-    with mock.patch.object(UnitPredictor, "_draws", recorded):
+    # With all replicates in one task, both bootstraps draw the same units for the Gini.
+    with (
+        mock.patch.object(UnitPredictor, "_draws", recorded),
+        mock.patch.object(census_pass, "TASK_VALUES", 2**40),
+    ):
         results.get_prediction(mspe="bootstrap", progress=False, **request)
     errors = [block.truth - block.estimate for block in blocks]
     pivots = [(b.working.truth - b.working.centre) / b.working.spread for b in blocks]
@@ -115,7 +130,10 @@ def bootstrap(results, **request):
 def covered(made, judged):
     """Whether the normal and the bootstrap interval cover, in each replicate of ``judged``."""
     found = []
-    for own, other in ((slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2))):
+    for own, other in (
+        (slice(0, None, 2), slice(1, None, 2)),
+        (slice(1, None, 2), slice(0, None, 2)),
+    ):
         reach = 1.96 * np.sqrt(np.mean(made[0][own] ** 2, axis=0))
         low, high = np.quantile(made[1][own], [0.025, 0.975], axis=0, method="weibull")
         errors, pivots = (values[other] for values in judged)
@@ -131,8 +149,6 @@ def compare(setting, indicators, replicates, seed=1):
     results, line = build(setting, seed)
     request = {"indicators": indicators, "poverty_line": line, "rng": seed} | setting.request
     request["reps"] = replicates // setting.areas // 2 * 2
-    if indicators != EXACT:
-        request["draws"] = 200
     short = bootstrap(results, **request)
     with in_full():
         full = bootstrap(results, **request)

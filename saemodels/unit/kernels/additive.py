@@ -18,9 +18,8 @@ from saemodels.indicators import Indicators, Known, Moments
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.kernels.cells import Cells, Scatter, adding
 from saemodels.unit.kernels.law import Law
+from saemodels.unit.kernels.simulated import simulated_units
 
-#: The units that are simulated in a cell. The chance part of a larger one is scaled from theirs.
-MOST_SIMULATED = 16
 _FINER = 3
 _FARTHEST = 2**20
 _BLOCK = 2**16
@@ -159,24 +158,16 @@ def drawn(
 ) -> Floats:
     """The same for one simulated population under each fit.
 
-    A cell's sum is its expectation plus the scaled departures of a few simulated units, which has
-    the right mean and variance. With all its units simulated and equal weights, it is their sum.
+    A cell's sum is its expectation plus the scaled departures of its `simulated_units`.
     """
-    assert cells.count is not None and cells.squares is not None
-    counts = np.clip(cells.count, 1, MOST_SIMULATED).astype(np.intp)
-    scale = np.sqrt(cells.squares / counts)
-    if law.pooled:
-        counts, scale = np.ones_like(counts), np.sqrt(cells.squares * cells.count)
-    cell = np.arange(len(cells)).repeat(counts)
-    rank = np.arange(len(cell)) - (np.cumsum(counts) - (counts + 1) / 2)[cell]
-    offset = rank * np.sqrt(12 / np.maximum(counts**2 - 1, 1))[cell]
-    rest = cells.weight - scale * counts
+    cells, simulated = simulated_units(law, cells, terms, rng)
+    cell, offset, rest = simulated.cell, simulated.offset, simulated.rest
     partly = np.flatnonzero(np.abs(rest) > 1e-9 * cells.weight)
-    by_unit = adding(scale[cell], cells.domain[cell], first, stop)
+    by_unit = adding(simulated.weight, cells.domain[cell], first, stop)
     by_cell = adding(rest[partly], cells.domain[partly], first, stop)
     columns = {name: values[cell] for name, values in cells.upright.items()}
     found = np.zeros((len(law), stop - first, len(terms.names)))
-    for block in _blocks(law, len(cell)):
+    for block in _blocks(law, max(len(cell), len(cells))):
         units = law[block].realized(cells, rng)
         found[block] = _added(by_unit, terms, Known(units.draw(cell, offset, rng), columns))
         if len(partly):

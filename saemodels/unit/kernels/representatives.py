@@ -12,7 +12,8 @@ from saemodels.unit.kernels.cells import Cells
 LEAST_POINTS = 128
 _POINTS_PER_AREA, _MOST_POINTS = 16, 2**16
 # The multiples of these irrational numbers are evenly spread between 0 and 1.
-_STEPS = (0.618034, 0.414214)
+GOLDEN = 0.618034
+_STEPS = (GOLDEN, 0.414214)
 
 
 def representatives(units: Cells, fixed: Bools) -> Cells:
