@@ -59,6 +59,9 @@ class Distribution:
 
     def quantile(self, p: float) -> Floats:
         """The first value whose running share reaches p; at a tie, the midpoint with the next."""
+        return self._quantile(p)
+
+    def _quantile(self, p: float) -> Floats:
         if p not in self._quantiles:
             values, _, running = self._ordered
             last = values.shape[1] - 1
@@ -92,7 +95,7 @@ class Distribution:
 
     def tail_mean(self, p: float, upper: bool) -> Floats:
         """The mean above a quantile (the quantile, if nothing is above), or at and below it."""
-        edge, values = self.quantile(p), self._ordered[0]
+        edge, values = self._quantile(p), self._ordered[0]
         split = int(values[0].searchsorted(edge[0], side="right"))
         # Without ties every replicate splits at the same rank.
         alike = self.even and 0 < split < values.shape[1]
@@ -133,3 +136,19 @@ class Distribution:
         distance = np.empty_like(values)
         np.put_along_axis(distance, order, ranked + self.mean[:, None], 1)
         return distance
+
+
+class SmoothedDistribution(Distribution):
+    """Its quantiles are means over the levels within ``width``, so no one value decides them."""
+
+    def __init__(self, values: Floats, weights: Floats, width: float) -> None:
+        super().__init__(values, weights)
+        self.width = width
+
+    def quantile(self, p: float) -> Floats:
+        width = min(self.width, p / 2, (1 - p) / 2)
+        values, shares, running = self._ordered
+        inside = np.minimum(running, p + width) - np.maximum(running - shares, p - width)
+        return (values * np.maximum(inside, 0)).sum(axis=1) / (2 * width)
+
+    linear_quantile = quantile

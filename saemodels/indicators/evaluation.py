@@ -22,7 +22,7 @@ from saemodels.indicators.definitions import (
     ShareOfMedian,
     line_values,
 )
-from saemodels.indicators.distribution import Distribution
+from saemodels.indicators.distribution import Distribution, SmoothedDistribution
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.messages import few
 from saemodels.tools.options import choose
@@ -156,9 +156,17 @@ class Indicators:
     ) -> Floats:
         """The indicators of one area: (..., units) to (..., names)."""
         data = Distribution(values.reshape(-1, values.shape[-1]), weights, columns)
+        return self._of(data).reshape(*values.shape[:-1], -1)
+
+    def smoothed(self, values: Floats, weights: Floats, width: float) -> Floats:
+        """The same for (rows, units), with quantiles averaged over the levels within ``width``."""
+        if not width:
+            return self.evaluate(values, weights)
+        return self._of(SmoothedDistribution(values, weights, width))
+
+    def _of(self, data: Distribution) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = [column for member in self.members for column in member._values(data)]
-        return np.array(found).T.reshape(*values.shape[:-1], -1)
+            return np.array([column for m in self.members for column in m._values(data)]).T
 
     def by_unit(self, units: Moments) -> list[Floats]:
         """What each exact indicator is the weighted mean of."""

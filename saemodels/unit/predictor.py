@@ -362,13 +362,17 @@ class UnitPredictor(Predictor):
         real, scale = self.point(run).estimate, self._pivot_scale
         values = self.view.values[:, self._linked] if len(self._linked) else None
         stand_in = self._pass(run, self.law.rough(), None, values)[0]
+        # A measure of inequality is biased by a factor, which its changes share.
+        relative = ~self.indicators.each("in_units") & (real > 0) & (stand_in > 0)
+        factor = np.divide(real, stand_in, out=np.ones_like(real), where=relative)
+        shifted = real + factor * (approximate - stand_in)
         if scale is None:
-            return real + approximate - stand_in
+            return shifted
         # Amounts scale with an area's effect, so their difference is taken on the model's scale.
         with np.errstate(invalid="ignore"):
             moved = scale.forward(real) + scale.forward(approximate) - scale.forward(stand_in)
         on_scale = self.indicators.each("in_units") & np.isfinite(moved)
-        return np.where(on_scale, scale.inverse(moved), real + approximate - stand_in)
+        return np.where(on_scale, scale.inverse(moved), shifted)
 
     def _draws(self, estimate: Floats, truth: Floats, refits: Refits) -> Draws:
         working, names = self._working(estimate, truth, refits.law), self.view.reweighted

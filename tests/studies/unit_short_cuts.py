@@ -149,6 +149,9 @@ def compare(setting, indicators, replicates, seed=1):
     results, line = build(setting, seed)
     request = {"indicators": indicators, "poverty_line": line, "rng": seed} | setting.request
     request["reps"] = replicates // setting.areas // 2 * 2
+    if indicators != EXACT:
+        # With few draws, the comparison would be of two Monte Carlo errors.
+        request["draws"] = 400
     short = bootstrap(results, **request)
     with in_full():
         full = bootstrap(results, **request)
@@ -160,7 +163,7 @@ def compare(setting, indicators, replicates, seed=1):
 
 
 if __name__ == "__main__":
-    kinds = {"exact": (EXACT, 160_000), "simulated": (SIMULATED, 12_000)}
+    kinds = {"exact": (EXACT, 160_000), "simulated": (SIMULATED, 6_000)}
     for kind in sys.argv[1:2] or kinds:
         for number, (name, setting) in enumerate(SETTINGS.items()):
             if str(number) in sys.argv[2:] or not sys.argv[2:]:

@@ -8,10 +8,11 @@ import time
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from saemodels.census import store
+from saemodels.census import scan, store
 from saemodels.unit import census_pass
 from saemodels.unit.inputs import population as reading
 from tests.unit.data import fit, frame, tables
@@ -92,7 +93,9 @@ def test_a_large_area_is_split_by_replicates(small_tasks):
     )
 
 
-def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(small_tasks, tmp_path):
+def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(
+    small_tasks, tmp_path, monkeypatch
+):
     distributed = pytest.importorskip("distributed")
     frames = pytest.importorskip("dask.dataframe")
     driver, mark = os.getpid(), tmp_path / "killed"
@@ -103,7 +106,23 @@ def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(small_tas
             os.kill(os.getpid(), signal.SIGKILL)
         return values.max()
 
-    res, census = fit(), frames.from_pandas(tables()[1], npartitions=2)
+    def read_part(path):
+        assert os.getpid() != driver
+        if path.stem == "2" and not lost.exists():
+            lost.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return pd.read_pickle(path)
+
+    def merged(merge, summary, add=scan.Merge.add):
+        arrived.append(summary)
+        add(merge, summary)
+
+    res, rows, arrived = fit(), tables()[1], []
+    lost, paths = tmp_path / "lost", [tmp_path / f"{part}.pickle" for part in range(4)]
+    for part, path in enumerate(paths):
+        rows[part::4].to_pickle(path)
+    census = frames.from_map(read_part, paths, meta=rows[:0])
+    exact = {"indicators": ["mean", "headcount"], "reps": 20}
     options = {"indicators": ["headcount", "gini", fatal], "reps": 20}
     alone = frame(res, **options)
     with (
@@ -120,7 +139,15 @@ def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(small_tas
     ):
         assert_frame_equal(frame(res, n_jobs=-1, **options), alone, check_exact=True)
         assert mark.exists()
+        with monkeypatch.context() as patch:
+            patch.setattr(scan.Merge, "add", merged)
+            remote = fit(census=census)
+            from_sums = frame(remote, n_jobs=-1, **exact)
         assert_frame_equal(frame(res, census, n_jobs=-1, **options), alone)
+    assert lost.exists()
+    assert_frame_equal(from_sums, frame(res, **exact))
+    assert len(arrived) == 2 * len(paths)
+    assert all(summary.table is None and not len(summary.observed) for summary in arrived)
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])

@@ -22,6 +22,7 @@ from saemodels.unit.kernels.representatives import even_errors, representatives
 CELL_WIDTH = 0.6
 _LOG_VARIANCE_WIDTH = 0.4
 _FEW_VALUES = 2**13
+_QUANTILE_WIDTH = 0.05
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,8 @@ class LinearLaw(Law):
         if observed is not None and units.link is not None and known.any():
             values = np.hstack([values, observed[:, units.link[known]]])
             weights = np.append(weights, units.weight[known])
-        return indicators.evaluate(values, weights)
+        unobserved = units.weight[~known].sum() / units.weight.sum()
+        return indicators.smoothed(values, weights, _QUANTILE_WIDTH * unobserved)
 
 
 @dataclass(frozen=True)

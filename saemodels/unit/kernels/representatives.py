@@ -9,7 +9,7 @@ from scipy import special
 from saemodels.tools.arrays import Bools, Floats
 from saemodels.unit.kernels.cells import Cells
 
-LEAST_POINTS = 128
+LEAST_POINTS = 256
 _POINTS_PER_AREA, _MOST_POINTS = 16, 2**16
 # The multiples of these irrational numbers are evenly spread between 0 and 1.
 GOLDEN = 0.618034

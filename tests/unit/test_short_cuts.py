@@ -1,0 +1,76 @@
+"""The bootstrap's short cuts."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from saemodels.census.sums import number_rows
+from saemodels.indicators import read_indicators
+from saemodels.numerics.normal import rough_ndtr
+from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.simulated import SimulatedUnits
+from tests.studies.unit_short_cuts import EXACT, SETTINGS, SIMULATED, compare
+
+
+@pytest.mark.parametrize(
+    ("name", "indicators", "replicates"),
+    [
+        ("1% poor, with population weights", EXACT, 16_000),
+        ("2% poor, clusters not linked", EXACT, 16_000),
+        ("Areas of 20", SIMULATED, 2_400),
+    ],
+)
+def test_against_full_simulation(name, indicators, replicates):
+    table = compare(SETTINGS[name], indicators, replicates)
+    for figure, most in {"mspe": 2, "normal": 0.5, "bootstrap": 0.5}.items():
+        assert (table[figure].abs() < most + 2 * table[f"{figure}_se"]).all()
+
+
+def cells_of(weights, shared=None):
+    sums = (np.array([function(w) for w in weights], float) for function in (sum, len, np.var))
+    total, count, variance = sums
+    zeros, squares = np.zeros(len(weights), np.intp), count * variance + total**2 / count
+    clusters = {} if shared is None else {"cluster": zeros - 1, "shared": zeros + shared}
+    return Cells(zeros, zeros, zeros[:, None], total, {}, None, count, squares, **clusters)
+
+
+def test_simulated_units_have_the_real_ones_weights():
+    rng = np.random.default_rng(1)
+    cells = cells_of([rng.lognormal(0, 1.5, count) for count in (1, 2, 7, 16, 300)])
+    units = SimulatedUnits.of(cells, 16)
+    assert np.bincount(units.cell, units.weight**2) == pytest.approx(cells.squares)
+    assert np.bincount(units.cell, units.weight) + units.rest == pytest.approx(cells.weight)
+    assert units.rest[:4] == pytest.approx(0)
+    assert np.bincount(units.cell, units.weight * units.offset) == pytest.approx(0, abs=1e-9)
+
+
+def test_few_clusters_get_effects_of_their_own():
+    # Of the pairs among 200 units in 10 clusters, 19 in 199 share a cluster.
+    cells = cells_of([np.ones(count) for count in (10, 160, 30)], shared=19 / 199)
+    parts, units = SimulatedUnits.of(cells, 16).in_clusters(cells)
+    assert np.bincount(-1 - parts.cluster, parts.weight) == pytest.approx(np.full(10, 20))
+    assert parts.shared == pytest.approx(1)
+    simulated = np.bincount(units.cell, units.weight, len(parts))
+    assert simulated + units.rest == pytest.approx(parts.weight)
+
+
+def test_the_table_of_normal_chances():
+    z = np.append(np.linspace(-9, 9, 100_001), [-np.inf, np.inf, np.nan])
+    np.testing.assert_allclose(rough_ndtr(z), special.ndtr(z), rtol=0, atol=3e-8)
+
+
+def test_a_smoothed_quantile_of_even_steps_is_the_quantile():
+    values, weights = np.arange(200.0)[None], np.ones(200)
+    indicators = read_indicators(["median", "quantile_10", "gini", "quintile_share"])
+    expected = indicators.evaluate(values, weights)
+    assert indicators.smoothed(values, weights, 0.05) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("span", [3, 10**4, 2**26, 2**40])
+def test_keys_are_numbered_in_order(span):
+    first, last = np.random.default_rng(1).integers(-span, span, (2, 200)).repeat(2, axis=1)
+    keys = np.array([first // 7, first // 7, last // 2**16])
+    distinct, expected = np.unique(keys, axis=1, return_inverse=True)
+    code, rows = number_rows(list(keys))
+    assert code.tolist() == expected.ravel().tolist()
+    assert keys[:, rows].tolist() == distinct.tolist()
