@@ -119,6 +119,7 @@ def with_sharing(cells: Cells, census: Census, blocks: Floats | None) -> Cells:
     keys = np.hstack([np.array([cells.domain, cells.area]), census.clusters.keys[:2, own]])
     part, named = np.split(number_rows(list(keys))[0], [len(cells)])
     total, squares = (np.bincount(part, x * others)[part] for x in (cells.weight, cells.squares))
+    together: Floats
     if blocks is None:
         together = np.bincount(named, census.clusters.values[0, own] ** 2, part.max(initial=0) + 1)[
             part

@@ -150,9 +150,10 @@ class LinearLaw(Law):
         at, known = self.at, np.zeros(len(units), bool)
         if observed is not None and units.link is not None:
             known = units.link >= 0
-        values, weights = np.empty((len(self), 0)), np.empty(0)
+        values: Floats = np.empty((len(self), 0))
+        weights: Floats = np.empty(0)
         if units.weight[~known].any():
-            points = representatives(units.take(~known), at.params.any(axis=0))
+            points = representatives(units.take(~known), np.asarray(at.params.any(axis=0)))
             levels, scores = even_errors(len(points))
             effect, variance = at.effects.without_areas().moments(points)
             scaled = points.exog @ at.params.T + effect
@@ -220,11 +221,14 @@ class MixedUnits:
         return MixedUnits(self.law, centre, shared, spread, errors, columns)
 
     def draw(self, cell: Ints, offset: Floats, rng: np.random.Generator) -> Floats:
-        units, shape = self.take(cell), (len(cell), self.centre.shape[1])
+        def deviations(variance: Floats) -> Floats:
+            return np.sqrt(variance).take(cell, 0) if len(variance) > 1 else np.sqrt(variance)
+
+        shape = len(cell), self.centre.shape[1]
         values = look_up(self.law.table, shape, rng)
-        values *= np.sqrt(units.error_variance)
-        values += units.centre
-        values += np.sqrt(units.spread) * offset[:, None]
+        values *= deviations(self.error_variance)
+        values += self.centre.take(cell, 0)
+        values += deviations(self.spread) * offset[:, None]
         if self.shared.any():
-            values += np.sqrt(units.shared) * look_up(normal_table(), shape, rng)
+            values += deviations(self.shared) * look_up(normal_table(), shape, rng)
         return self.law.transform.inverse(values)

@@ -23,7 +23,7 @@ def representatives(units: Cells, fixed: Bools) -> Cells:
     quantile then follows the coefficients as the domain's does, and not as one unit's.
     """
     assert units.centre is not None
-    areas, total = 1 + np.count_nonzero(np.diff(units.area)), units.weight.sum()
+    areas, total = 1 + int(np.count_nonzero(np.diff(units.area))), units.weight.sum()
     count = min(max(LEAST_POINTS, _POINTS_PER_AREA * areas), _MOST_POINTS)
     if len(units) <= count:
         count = -(-count // len(units)) * len(units)

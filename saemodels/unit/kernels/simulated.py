@@ -49,7 +49,7 @@ class SimulatedUnits:
             weight[own] = _unequal_weights(cells, cell[own], rank[own])
         total = np.bincount(cell, weight, len(cells))
         shares = weight / total[cell]
-        offset = rank - np.bincount(cell, shares * rank)[cell]
+        offset: Floats = 1.0 * rank - np.bincount(cell, shares * rank)[cell]
         offset /= np.sqrt(np.maximum(np.bincount(cell, shares * offset**2), 1e-12))[cell]
         return cls(cell, weight, offset * (1 - 2 * (cell % 2)), cells.weight - total)
 
@@ -78,7 +78,7 @@ class SimulatedUnits:
         starts, whole = np.cumsum(groups) - groups, np.arange(len(cells)).repeat(groups)
         group = np.arange(len(whole)) - starts[whole]
         part = starts[self.cell] + np.arange(len(self.cell)) % groups[self.cell]
-        simulated = np.bincount(part, self.weight, len(whole))
+        simulated = np.bincount(part, self.weight, len(whole)).astype(float)
         complete = np.abs(self.rest) <= 1e-9 * cells.weight
         weight = np.where(complete[whole], simulated, (cells.weight / groups)[whole])
         cluster = run[whole] * MOST_CLUSTERS + group
