@@ -190,7 +190,7 @@ class UnitPredictor(Predictor):
         else:
             groups = self.grouping(by, None)
             by = pd.Series(groups.labels[groups.codes], self.cells.areas)
-        return UnitPredictor(
+        return type(self)(
             self.model, self.fit, self.method, replace(self.query, source=source, by=by)
         )
 

@@ -79,6 +79,7 @@ class NestedErrorResults(RegressionResults):
     """
 
     model: UnitModel
+    _predictor_class: type[UnitPredictor] = UnitPredictor
 
     def __init__(self, model: UnitModel, fit: UnitFit, method: str) -> None:
         self.model, self.fit, self.method = model, fit, method
@@ -157,11 +158,11 @@ class NestedErrorResults(RegressionResults):
             bootstrap,
             where,
         )
-        kind = UnitPredictor if model.population_means is None else AggregatePredictor
+        kind = self._predictor_class if model.population_means is None else AggregatePredictor
         predictor = kind(model, self.fit, self.method, request)
         if request.indicators.members == self._indicators(None, None).members:
             predictor.remember = functools.partial(setattr, self, "_last_default")
-        no_rows = source is None and kind is UnitPredictor
+        no_rows = source is None and model.population_means is None
         needs_data = model.endog is None or (no_rows and not predictor.linear)
         if needs_data and exog is None and estimator == "eb" and (kept := self._kept(request)):
             return kept

@@ -19,6 +19,7 @@ from saemodels.unit.logit.kernels import effects as kernels
 from saemodels.unit.logit.kernels.quadrature import odds
 from saemodels.unit.logit.kernels.regression import (
     BinomialEstimates,
+    BinomialFits,
     BinomialRegression,
     prediction_nodes,
 )
@@ -196,7 +197,11 @@ class LogitEngine(Engine):
 
     def refitted(self, values: Floats, fit: UnitFit, extra: Floats | None = None) -> LogitLaw:
         """As `refit`. ``extra`` has the columns of the design that differ between the surveys."""
-        found = self.regression.fit(self.successes(values), estimates_of([fit]), extra)
+        start = estimates_of([fit])
+        return self.rough_law(self.regression.fit(self.successes(values), start, extra))
+
+    def rough_law(self, found: BinomialFits) -> LogitLaw:
+        """Of a block of the kernel's fits."""
         return self._law(found, *_moments(found.posterior_effects, found.posterior_weights)).rough()
 
     def refit(self, values: Floats, fit: UnitFit, method: str) -> Law:

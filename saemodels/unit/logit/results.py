@@ -1,5 +1,6 @@
 """A fitted logit model, and its diagnostics."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,13 @@ class BinaryResults(NestedErrorResults):
         -------
         AreaEstimates
         """
+        self._refuse(options)
+        return super().get_prediction(exog, **options)
+
+    def _refuse(self, options: Mapping[str, object]) -> None:
         for name, reason in _REFUSED.items():
             if options.get(name) is not None:
                 raise ValueError(f"{type(self.model).__name__} takes no {name}=. {reason}")
-        return super().get_prediction(exog, **options)
 
     def summary_facts(self) -> dict[str, Any]:
         facts = super().summary_facts()

@@ -87,7 +87,7 @@ def prediction_nodes(variance: float, precise: bool = True) -> int:
     return int(min(9 + 12 * variance if precise else 3.9 + 6 * variance, MOST_NODES))
 
 
-def _refit_nodes(variances: Floats, least: float) -> int:
+def enough_nodes(variances: Floats, least: float) -> int:
     """Enough nodes for a hundredth of a standard error, under these posterior variances."""
     return int(min(least + 9 * variances.mean(), MOST_NODES))
 
@@ -135,7 +135,7 @@ class BinomialRegression:
         nodes: int,
     ) -> None:
         self.trials, self.weighted, self.nodes = trials, weights is not None, nodes
-        self._survey = exog, area, cluster, trials, weights
+        self.exog, self._survey = exog, (exog, area, cluster, trials, weights)
 
     @cached_property
     def cells(self) -> BinomialCells:
@@ -160,8 +160,8 @@ class BinomialRegression:
         cells = self._layout(extra)
         nodes = self.nodes, min(self.nodes, _MOST_CLUSTER_NODES) if cells.nested else 1
         if start is not None:
-            inner = _refit_nodes(start.linked_var, 3.1) if cells.nested else 1
-            nodes = min(self.nodes, _refit_nodes(start.effect_var, 3.6)), min(nodes[1], inner)
+            inner = enough_nodes(start.linked_var, 3.1) if cells.nested else 1
+            nodes = min(self.nodes, enough_nodes(start.effect_var, 3.6)), min(nodes[1], inner)
         step = max(_BLOCK // (len(cells.trials) * nodes[0] * nodes[1]), 1)
         blocks = [slice(first, first + step) for first in range(0, len(successes), step)]
         parts = [
@@ -245,7 +245,7 @@ class BinomialRegression:
         rule = Quadrature(peak, several)
         information = rule.information(exact=True) if start is None else information
         llf = llf + self._log_binomial(cells, counts)
-        return _described(rule, design, theta, information, llf, converged)
+        return described(rule, design, theta, information, llf, converged)
 
     def at(self, successes: Floats, theta: Floats) -> BinomialFits:
         """As `fit` of one survey (1, n), but at given coefficients on the basis and sigmas."""
@@ -253,7 +253,7 @@ class BinomialRegression:
         peak = peak_at(cells, cells.add(successes), theta)
         rule = Quadrature(peak, _precise_nodes(theta[:, design.basis.shape[1] :]))
         llf, information = rule.llf + self._log_binomial(cells, successes), rule.information(True)
-        return _described(rule, design, theta, information, llf, np.ones(1, bool))
+        return described(rule, design, theta, information, llf, np.ones(1, bool))
 
     def _log_binomial(self, cells: BinomialCells, successes: Floats) -> Floats:
         """The weighted sums of the logarithms of the binomial coefficients."""
@@ -262,7 +262,7 @@ class BinomialRegression:
         weights = (cells.row_weights * cells.rows.spread(cells.outer_weights))[several]
         return -(np.log1p(n) + special.betaln(y + 1, n - y + 1)) @ weights
 
-    def _linearized(self, fits: BinomialEstimates, extra: Floats | None) -> Linearized:
+    def _linearized(self, fits: BinomialEstimates, extra: Floats | None = None) -> Linearized:
         cells = self._layout(extra)
         return _linearize(cells, cells.design(extra), fits)
 
@@ -297,7 +297,7 @@ class BinomialRegression:
 
     def influence(self, successes: Floats, fits: BinomialEstimates) -> RowInfluence:
         """Of one survey (1, n), under the model that is linear at the modes."""
-        cells, model = self.cells, self._linearized(fits, None)
+        cells, model = self.cells, self._linearized(fits)
         weights = self.trials.copy()
         weights[cells.order] *= cells.row_weights
         through_params, own = (
@@ -335,9 +335,10 @@ def _precise_nodes(sigmas: Floats) -> Nodes:
     return prediction_nodes(largest[0]), min(prediction_nodes(largest[-1]), _MOST_CLUSTER_NODES)
 
 
-def _described(
+def described(
     rule: Quadrature, design: Basis, theta: Floats, information: Floats, llf: Floats, done: Bools
 ) -> BinomialFits:
+    """The fits at ``theta``, with the posteriors of the effects under a rule."""
     peak, cells = rule.peak, rule.peak.cells
     mean = variance = modes = np.zeros((len(theta), 0))
     if cells.nested:
