@@ -37,8 +37,18 @@ def test_the_terms_are_chosen_on_the_chosen_scale():
     assert "Box-Cox(0.5)" in choice.summary().as_text()
 
 
+@pytest.mark.filterwarnings("ignore::saemodels.SAEWarning")
+def test_a_table_of_means_predicts_on_the_chosen_scale():
+    survey, census = skewed()
+    options = {"population_means": census.groupby("area")[["x1"]].mean().reset_index()}
+    choice = select(model_of(survey, "x1", **options), transforms=[None, "log"])
+    expected = model_of(survey, "x1", transform="log", **options).fit().predict()
+    for results in (choice.best, choice.full):
+        np.testing.assert_allclose(results.predict(), expected)
+
+
 def test_bad_requests():
-    survey, census = make_units()
+    survey = make_units()[0]
     model = model_of(survey.assign(y=survey.y - 10), "x1")
     assert set(compare_transforms(model).index) == {"none", "log-shift"}
     for transforms, message in [
@@ -51,9 +61,7 @@ def test_bad_requests():
     ]:
         with pytest.raises(ValueError, match=message):
             compare_transforms(model, transforms)
-    means = census.groupby("area")[["x1"]].mean().reset_index()
     for other, message in [
-        (model_of(survey, "x1", population_means=means), "census rows"),
         (helpers.model_of(helpers.make_areas()), "not FayHerriot"),
         (model_of(survey.assign(y=1.0 * (survey.y > 10)), "x1", sae.LogitEBP), "LogitEBP"),
     ]:

@@ -11,7 +11,6 @@ from saemodels.selection.checks import HELD_HOOKS, check_model, check_units, qui
 from saemodels.tools.messages import ConvergenceWarning, warn
 from saemodels.transforms import (
     BaseTransform,
-    Identity,
     OrderedQuantile,
     for_records,
     is_free,
@@ -86,11 +85,6 @@ def _read(model: NestedErrorEBP, transforms: Transforms) -> list[BaseTransform]:
         raise ValueError(
             f"transforms= has {names[names.duplicated()][0]!r} twice. List each once, and give "
             "each Transform a name= of its own."
-        )
-    if model.population_means is not None and not all(isinstance(t, Identity) for t in listed):
-        raise ValueError(
-            "population_means serve only a model without a transform. To choose one, build the "
-            "model with census rows as population=."
         )
     what = f"The response {model.endog_names}"
     return [for_records(t, model.endog, what, model.survey.index) for t in listed]
