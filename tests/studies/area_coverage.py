@@ -86,7 +86,7 @@ def one_sample(pattern, number, reps, with_others):
 
 
 def simulate(pattern, samples, reps, others, jobs=1):
-    """The first ``others`` samples also get the methods that the talk's table lacks."""
+    """The first ``others`` samples also get the methods that Lahiri's table lacks."""
     collected = defaultdict(lambda: defaultdict(list))
     calls = (joblib.delayed(one_sample)(pattern, n, reps, n < others) for n in range(samples))
     for found in joblib.Parallel(jobs)(calls):
