@@ -21,7 +21,7 @@ from saemodels.unit.kernels.law import Law
 
 # A task simulates about this many values, which takes a fraction of a second.
 TASK_VALUES = 2**24
-_TASK_CELLS, _TASK_ROWS = 256, 2**17
+_TASK_CELLS, _TASK_ROWS = 512, 2**17
 _ROWS_PER_DOMAIN = 100
 _LEAST_PER_ROW = 128
 _POINT, _ESTIMATE, _TRUTH, _CELLS = 1, 2, 3, 5

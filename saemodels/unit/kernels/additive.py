@@ -22,7 +22,7 @@ from saemodels.unit.kernels.simulated import simulated_units
 
 _FINER = 3
 _FARTHEST = 2**20
-_BLOCK = 2**16
+_BLOCK = 2**17
 
 
 @dataclass(frozen=True)
