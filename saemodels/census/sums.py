@@ -22,20 +22,20 @@ def number_rows(keys: Sequence[Ints]) -> tuple[Ints, Ints]:
             span = len(found)
         if low < high:
             code, span = code * (high - low + 1) + (key - low), span * (high - low + 1)
-    if span <= 4 * len(code):
+    if span <= 4 * len(code) or not len(code):
         code = (np.cumsum(np.bincount(code) > 0) - 1)[code]
-    elif span * len(code) < 2**62:
-        # With the row in its last bits, a plain sort gives the order, faster than hashing does.
+        rows = np.empty(code.max(initial=-1) + 1, dtype=np.intp)
+        rows[code] = np.arange(len(code))
+        return code, rows
+    if span * len(code) < 2**62:
+        # With the row in its last bits, a plain sort gives the order, which is faster.
         bits = len(code).bit_length()
-        packed = np.sort(code << bits | np.arange(len(code)))
-        order, opens = packed & (1 << bits) - 1, np.diff(packed >> bits, prepend=-1) != 0
-        code[order] = np.cumsum(opens) - 1
-        return code, order[opens]
+        order = np.sort(code << bits | np.arange(len(code))) & (1 << bits) - 1
     else:
-        code = pd.factorize(code, sort=True)[0]
-    rows = np.empty(code.max(initial=-1) + 1, dtype=np.intp)
-    rows[code] = np.arange(len(code))
-    return code, rows
+        order = np.argsort(code)
+    opens = np.diff(code[order], prepend=-1) != 0
+    code[order] = np.cumsum(opens) - 1
+    return code, order[opens]
 
 
 @dataclass(frozen=True)

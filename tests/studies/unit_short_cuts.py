@@ -47,19 +47,21 @@ CLUSTERS = {"clusters": "cluster"}
 RECOMMENDED = CLUSTERS | {"link_clusters": True, "errors": "empirical"}
 SETTINGS = {
     "Areas of 20": Setting(size=20, sample=5),
+    "Areas of 20, a quarter observed": Setting(size=20, sample=5, model={"unit_id": "id"}),
     "Areas of 200": Setting(),
     "1% poor, areas of 200": Setting(poor=0.01),
     "1% poor, areas of 1,000 with samples of 200": Setting(1000, 200, 20, poor=0.01),
+    "8% poor, areas of 1,000 with samples of 200": Setting(1000, 200, 20, poor=0.08),
     "Heavy tail: log-normal with deviation 1.2": Setting(sd_unit=1.2),
+    "The same, areas of 600 with samples of 150": Setting(600, 150, 20, sd_unit=1.2),
     "Heavy tail: empirical errors from t(5)": Setting(100, df=5, model={"errors": "empirical"}),
     "Population weights, log-normal": Setting(request=PEOPLE),
-    "Each household's own line": Setting(request={"poverty_line": "line"}),
+    "A quarter poor, by each household's own line": Setting(request={"poverty_line": "line"}),
     "Box-Cox": Setting(size=100, model={"transform": "box-cox"}),
     "Clusters of 20, not linked": Setting(sd_cluster=0.25, model=CLUSTERS),
-    "8% poor, areas of 1,000 with samples of 200": Setting(1000, 200, 20, poor=0.08),
-    "Deviation 1.2, areas of 1,000 with samples of 200": Setting(1000, 200, 20, sd_unit=1.2),
     "1% poor, with population weights": Setting(poor=0.01, request=PEOPLE),
     "2% poor, clusters not linked": Setting(poor=0.02, sd_cluster=0.25, model=CLUSTERS),
+    "2% poor, 40 clusters not linked": Setting(800, 100, 20, 0.02, sd_cluster=0.25, model=CLUSTERS),
     "Recommended call, clusters of 20": Setting(100, sd_cluster=0.25, model=RECOMMENDED),
 }
 
@@ -75,7 +77,7 @@ def build(setting, seed):
     logs += rng.normal(0, setting.sd_area, setting.areas)[area]
     logs += rng.normal(0, setting.sd_cluster, cluster[-1] + 1)[cluster]
     line = np.exp(np.quantile(logs, setting.poor))
-    census = pd.DataFrame({"area": area, "cluster": cluster, "x": x[0], "d": x[1] > 0})
+    census = pd.DataFrame({"id": row, "area": area, "cluster": cluster, "x": x[0], "d": x[1] > 0})
     census["people"], census["line"] = (
         rng.lognormal(size=count),
         line * rng.lognormal(0, 0.2, count),
@@ -162,9 +164,19 @@ def compare(setting, indicators, replicates, seed=1):
     return table.join(pd.DataFrame(errors, indicators, table.columns + "_se"))
 
 
+def report(indicators, replicates, names):
+    """A Markdown table of the largest change among the indicators, with its standard error."""
+    print("| Setting | MSPE, % | Normal interval | Bootstrap interval |\n|---|---|---|---|")
+    for name in names:
+        table, cells = compare(SETTINGS[name], indicators, replicates), []
+        for figure in ("mspe", "normal", "bootstrap"):
+            row = table.loc[table[figure].abs().idxmax()]
+            cells.append(f"{row[figure]:+.2f} ({row[f'{figure}_se']:.2f})")
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
 if __name__ == "__main__":
-    kinds = {"exact": (EXACT, 160_000), "simulated": (SIMULATED, 6_000)}
-    for kind in sys.argv[1:2] or kinds:
-        for number, (name, setting) in enumerate(SETTINGS.items()):
-            if str(number) in sys.argv[2:] or not sys.argv[2:]:
-                print(f"{number}. {name}\n{compare(setting, *kinds[kind]).round(2)}", flush=True)
+    if "simulated" not in sys.argv:
+        report(EXACT, 160_000, SETTINGS)
+    if "exact" not in sys.argv:
+        report(SIMULATED, 6_000, [name for name in SETTINGS if "poor" not in name])
