@@ -4,12 +4,14 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import saemodels as sae
 from tests.benchmarks.harness import draw_seconds, report, seconds
+from tests.studies.bayes_multidimensional import from_prior
 
 FORMULA = "no_insurance ~ schooling + zone + members + age + assets"
 # The CPU time of the call alone, without starting R or reading the file.
@@ -58,10 +60,26 @@ def main():
         np.testing.assert_allclose(np.sort(results.params), np.sort(peer[2:]), atol=5e-3)
         ours = seconds(lambda nodes=nodes: fit(survey, nodes))
         report(what, peer[0] / ours, "times faster than `glmer`", at_least=1)
-    results = fit(survey, population=country.census)
-    time = seconds(lambda: results.mspe(reps=50, rng=0, progress=False), 2)
-    what = "Logit bootstrap MSPE with its refits, 200,000 census units"
-    report(what, time / draw_seconds() / 200_000 / 50, "draws per unit and replicate")
+    bootstrap(country)
+    deprivations()
+
+
+def bootstrap(country):
+    results = fit(country.survey, population=country.census)
+    time = seconds(lambda: results.mspe("bootstrap", reps=200, rng=0, progress=False), 2)
+    what = "Logit bootstrap MSPE with its 200 refits, 200,000 census units"
+    report(what, time / draw_seconds() / 200_000 / 200, "draws per unit and replicate", at_most=4)
+
+
+def deprivations():
+    times = []
+    for count in (6, 24):
+        data, options, _ = from_prior(np.random.default_rng(0), count, units=5000, prior=False)
+        results = sae.MultidimensionalEBP(*data, **options).fit()
+        times.append(seconds(partial(results.mspe, "bootstrap", reps=20, rng=0, progress=False), 2))
+    report(
+        "Multidimensional MSPE, 24 predicted deprivations", times[1] / times[0], "times that of 6"
+    )
 
 
 if __name__ == "__main__":
