@@ -12,7 +12,8 @@ import saemodels as sae
 from tests.variants.data import DATA, build
 
 GUIDE = Path(__file__).parents[2] / "docs" / "write-your-own-model.md"
-CODE = re.search(r"```python\n(.*?)```", GUIDE.read_text(encoding="utf-8"), re.DOTALL)[1]
+BLOCKS = re.findall(r"```python\n(.*?)```", GUIDE.read_text(encoding="utf-8"), re.DOTALL)
+CODE = next(block for block in BLOCKS if "class StudentFayHerriot" in block)
 
 
 @pytest.fixture(scope="module")
