@@ -56,7 +56,7 @@ class SurveyView:
             )
         return float(read_indicators("median").evaluate(self.model.endog, weights)[0])
 
-    def _domains(self, layout: Layout) -> Ints | None:
+    def domains(self, layout: Layout) -> Ints | None:
         """Each survey row's domain or -1; None if the survey cannot tell."""
         survey, by = self.model.survey, self.query.by
         domain = layout.domain_of_areas(len(self.model.areas))[self.model.area_codes]
@@ -68,14 +68,15 @@ class SurveyView:
         found = match_labels(labels, layout.labels, f"{by!r} in the survey", "the census")
         return np.where(domain == -1, -1, np.append(found, -1)[codes])
 
-    def estimator(self, layout: Layout, indicators: Indicators) -> DirectByDomain | None:
+    def estimator(
+        self, domain: Ints | None, count: int, indicators: Indicators
+    ) -> DirectByDomain | None:
+        """The direct estimator for ``count`` domains, given each survey row's."""
         model, query = self.model, self.query
-        if model.endog is None:
-            return None
         needed = [name for name in (query.weights, *indicators.columns) if name is not None]
         needed += where_columns(query.where, query.source.columns if query.source else ())
         absent = [name for name in needed if not has_column(model.survey, name)]
-        if absent or (domain := self._domains(layout)) is None:
+        if absent or domain is None:
             lacking = few(absent or [query.by])
             self.report.note(f"There are no direct estimates: the survey lacks {lacking}.")
             return None
@@ -88,7 +89,7 @@ class SurveyView:
         columns = {**units.columns, **{name: values[order] for name, values in lines.items()}}
         units = replace(units, domain=domain[order], weight=self.weights[order], columns=columns)
         rows = np.flatnonzero(used[order])
-        return self.engine.direct(indicators, rows, units.take(rows), len(layout.labels))
+        return self.engine.direct(indicators, rows, units.take(rows), count)
 
     def weightings(self, direct: DirectByDomain) -> Iterator[Weighting]:
         """The model's own weights, and then each column that could hold others."""

@@ -8,7 +8,7 @@ import numpy as np
 from saemodels.indicators import Indicators
 from saemodels.survey.beside_model import DirectByDomain
 from saemodels.tools.arrays import Floats, Ints
-from saemodels.tools.workers import Run
+from saemodels.tools.workers import Outcome, Run
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.batched import Batched
 from saemodels.unit.kernels.cells import Cells
@@ -131,12 +131,16 @@ class Resampling:
     run: Run
 
     def blocks(self) -> Iterator[Refits]:
+        return self.map(self.block)
+
+    def map(self, work: Callable[[tuple[int, int]], Outcome]) -> Iterator[Outcome]:
+        """Share out the blocks, as (number, replicates)."""
         survey = self.engine.survey
         nobs, width = survey.units.exog.shape
         values = max(nobs, width * max(width, len(survey.counts)) // 4)
         size = int(np.clip(_BLOCK_VALUES // values, 1, _MOST_IN_BLOCK))
         prefer = "processes" if self.engine.abilities.loops else "threads"
-        return self.run.map(self.block, self.run.blocks(size), "refits", prefer)
+        return self.run.map(work, self.run.blocks(size), "refits", prefer)
 
     def block(self, task: tuple[int, int]) -> Refits:
         engine, rng = self.engine, self.run.stream(_STREAM, task[0])

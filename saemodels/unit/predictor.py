@@ -196,7 +196,10 @@ class UnitPredictor(Predictor):
 
     @cached_property
     def _direct(self) -> DirectByDomain | None:
-        return self.view.estimator(self.layout, self.indicators)
+        if self.model.endog is None:
+            return None
+        domain = self.view.domains(self.layout)
+        return self.view.estimator(domain, len(self.layout.labels), self.indicators)
 
     def weightings(self) -> Iterator[Weighting]:
         return iter(()) if self._direct is None else self.view.weightings(self._direct)

@@ -1,0 +1,110 @@
+"""The misfit of some of a prediction's indicators, carried to its domains."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from saemodels.tools.arrays import Floats, Ints
+from saemodels.unit.misfit import evidence
+from saemodels.unit.misfit.departures import Departures
+from saemodels.unit.misfit.posterior import Caution, MisfitPosterior
+from saemodels.unit.misfit.scales import Scales
+
+# Where a departure is a rare event, replicates may never show one.
+_LEAST_NOISE = 0.2
+
+
+@dataclass(frozen=True)
+class Bias:
+    """The model's indicator over the survey's, less 1, with its standard error and p-value."""
+
+    relative: float
+    error: float
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class ColumnMisfit:
+    """``chance`` is that of there being any misfit."""
+
+    position: int
+    posterior: MisfitPosterior
+    chance: float
+    bias: Bias
+
+
+def _with_least_noise(found: Floats, sizes: Floats) -> Floats:
+    """With each area's replicates about as noisy, at the least, as a small part of the others'."""
+    noise = (found[1:] ** 2).mean(axis=0)
+    least = _LEAST_NOISE * (noise * sizes).mean() / sizes
+    signs = np.where(np.arange(len(found) - 1) % 2, 1.0, -1.0)[:, None]
+    turned = signs * np.where(np.arange(len(sizes)) % 2, 1.0, -1.0)
+    return np.vstack([found[0], found[1:] + turned * np.sqrt(np.maximum(least - noise, 0))])
+
+
+def _columns(departures: Departures, caution: Caution) -> Iterator[ColumnMisfit]:
+    overall = evidence.residual_pvalue(departures.probes, departures.shape_scores)
+    units, expected = departures.scales(departures.expected), departures.expected
+    for position in range(expected.shape[1]):
+        found = departures.found[..., position]
+        # An indicator that cannot vary, such as the Gini of one unit, tells nothing.
+        used = np.flatnonzero((found**2).mean(axis=0) > 1e-20)
+        if not len(used) or not found[1:, used].any():
+            continue
+        found = _with_least_noise(found[:, used], departures.sizes[used])
+        posterior = MisfitPosterior.of(found, used, len(expected), caution)
+        own = evidence.indicator_pvalue(found)
+        chance = evidence.chance_of_misfit(own, *([] if overall is None else [overall]))
+        (bias, error), unit = posterior.raw_bias, units[used, position].mean()
+        with np.errstate(all="ignore"):
+            survey = np.abs(expected[used, position].mean() + unit * bias)
+            pvalue = 2 * special.stdtr(len(found) - 1, -np.abs(bias) / np.float64(error))
+            said = Bias(float(-unit * bias / survey), float(unit * error / survey), float(pvalue))
+        yield ColumnMisfit(position, posterior, chance, said)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """``columns`` are its indicators' places among all. ``carry`` takes the areas in which it was
+    found to the published domains, by their shares of units that were not observed."""
+
+    each: list[ColumnMisfit]
+    scales: Scales
+    columns: Ints
+    carry: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, departures: Departures, columns: Ints, carry: sparse.csr_array, caution: Caution
+    ) -> "Misfit":
+        return cls(list(_columns(departures, caution)), departures.scales, columns, carry)
+
+    @property
+    def found(self) -> bool:
+        return any(column.chance > 0 for column in self.each)
+
+    def correction(self, estimates: Floats) -> Floats:
+        """The expected misfit of these estimates, (domains, columns)."""
+        mean = np.zeros(estimates.shape)
+        for column in self.each:
+            mean[:, column.position] = column.chance * (self.carry @ column.posterior.mean)
+        return mean * self.scales(estimates)
+
+    def draw(
+        self, estimates: Floats, applied: Floats | None, replicates: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """The misfit in these replicates, around the correction that was ``applied``, if any."""
+        scores = rng.standard_normal((len(replicates), 1 + self.carry.shape[1]))
+        drawn = np.zeros((len(replicates), *estimates.shape))
+        for column in self.each:
+            posterior, chance = column.posterior, column.chance
+            own = posterior.draw(replicates, scores)
+            if applied is not None:
+                # The variance, around its mean, of what is this misfit or else is none.
+                own -= (1 - np.sqrt(1 - chance)) * posterior.mean
+            drawn[..., column.position] = np.sqrt(chance) * (self.carry @ own.T).T
+        # Signs alternate, so that an interval stays around its estimate.
+        drawn *= np.where(replicates % 2, -1.0, 1.0)[:, None, None] * self.scales(estimates)
+        return drawn if applied is None else drawn + applied
