@@ -4,6 +4,14 @@ from saemodels import datasets, release, selection, spree, survey, testing
 from saemodels._version import __version__
 from saemodels.area import AreaDraw, AreaFit, AreaPrediction, FayHerriot, FayHerriotResults
 from saemodels.area.bayes.model import BayesFayHerriot
+from saemodels.area.blocks import (
+    BlockResults,
+    MultivariateFayHerriot,
+    MultivariateResults,
+    SubareaFayHerriot,
+    TemporalFayHerriot,
+    TemporalResults,
+)
 from saemodels.area.counts import (
     BetaBinomial,
     BetaBinomialResults,
@@ -42,6 +50,8 @@ from saemodels.unit import (
     NestedErrorResults,
     Quantile,
     ShareOfMedian,
+    TwoPartEBP,
+    TwoPartResults,
     UnitFit,
     Units,
 )
@@ -60,6 +70,7 @@ __all__ = [
     "Benchmark",
     "BetaBinomial",
     "BetaBinomialResults",
+    "BlockResults",
     "BoundaryWarning",
     "BoxCox",
     "CensusFile",
@@ -80,6 +91,8 @@ __all__ = [
     "MeasurementErrorFayHerriot",
     "MultidimensionalEBP",
     "MultidimensionalResults",
+    "MultivariateFayHerriot",
+    "MultivariateResults",
     "NestedErrorEBP",
     "NestedErrorResults",
     "PoissonGamma",
@@ -93,7 +106,12 @@ __all__ = [
     "SpatialFayHerriot",
     "Step",
     "StepContext",
+    "SubareaFayHerriot",
+    "TemporalFayHerriot",
+    "TemporalResults",
     "Transform",
+    "TwoPartEBP",
+    "TwoPartResults",
     "UnitFit",
     "Units",
     "Winsorize",

@@ -185,8 +185,8 @@ class Predictor:
     incomplete: str | None = None
     #: Set by the pipeline when it will aggregate the areas, for `why_not` to consider.
     aggregated = False
-    #: Set by the pipeline: whether an MSPE is wanted, with its method and the interval's left open.
-    automatic = False
+    #: Set by the pipeline: the MSPE method that the user named, "auto", or None if none is wanted.
+    asked_mspe: str | None = None
     #: Set by the pipeline, for work that must be done before `point` is asked for.
     run = Run(reps=2, seed=0)
     #: One row for each area, in which ``by`` and ``size`` may name columns.

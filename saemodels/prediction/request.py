@@ -84,14 +84,13 @@ class Prediction:
         predictor, mspe, interval = self.predictor, self.request.mspe, self.request.interval
         if mspe is not None:
             mspe = choose("mspe", mspe, ("auto", *predictor.mspe_methods, *_BOOTSTRAPS))
-        automatic = mspe == "auto"
+        predictor.asked_mspe, automatic = mspe, mspe == "auto"
         if automatic:
             stepped = self.request.steps and self.request.repeat_steps
             mspe = predictor.default_bootstrap if stepped else default_mspe(predictor)
         if interval is not None:
             offered = ("auto", "normal", *_PIVOT_INTERVALS, *predictor.interval_methods)
             interval = choose("interval", interval, offered)
-        predictor.automatic = automatic and interval in (None, "auto")
         if interval == "auto":
             resampled = (
                 automatic and mspe in _BOOTSTRAPS and self.run.reps + 1 >= 2 / self.request.alpha

@@ -20,7 +20,7 @@ from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.law import Law
 from saemodels.unit.kernels.means import Means
 from saemodels.unit.linear.aggregates import WithinAreas, area_cells
-from saemodels.unit.predictor import UnitPredictor
+from saemodels.unit.misfit.predictor import MisfitPredictor
 from saemodels.unit.request import Query
 from saemodels.unit.specification import UnitModel
 
@@ -28,7 +28,7 @@ _TRUTH_STREAM = 5
 _MEANS = "population_means"
 
 
-class AggregatePredictor(UnitPredictor):
+class AggregatePredictor(MisfitPredictor):
     """Indicators that are means over units come from cells that have each area's moments."""
 
     def __init__(self, model: UnitModel, fit: UnitFit, method: str, query: Query) -> None:

@@ -362,7 +362,7 @@ class UnitPredictor(Predictor):
 
     def _anchored(self, approximate: Floats, run: Run) -> Floats:
         """Replicates' estimates, as the real ones plus the change in their smooth stand-ins."""
-        real, scale = self.point(run).estimate, self._pivot_scale
+        real, scale = UnitPredictor.point(self, run).estimate, self._pivot_scale
         values = self.view.values[:, self._linked] if len(self._linked) else None
         stand_in = self._pass(run, self.law.rough(), None, values)[0]
         # A measure of inequality is biased by a factor, which its changes share.

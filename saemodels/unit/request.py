@@ -28,6 +28,7 @@ class Query:
     estimator: str
     bootstrap: str
     where: str | None = None
+    misfit: str = "auto"
     by: Hashable | pd.Series = None
 
     @property

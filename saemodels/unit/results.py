@@ -24,7 +24,8 @@ from saemodels.unit.aggregates import AggregatePredictor
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.kernels.means import Means, prasad_rao
 from saemodels.unit.linear.diagnostics import fitted_values, standardized, unit_diagnostics
-from saemodels.unit.predictor import KeptPredictor, UnitPredictor
+from saemodels.unit.misfit.predictor import MisfitPredictor
+from saemodels.unit.predictor import KeptPredictor
 from saemodels.unit.request import Query, estimands, no_census
 from saemodels.unit.specification import UnitModel
 
@@ -61,6 +62,11 @@ class NestedErrorResults(RegressionResults):
         "ell" makes no use of an area's own sample.
     ``bootstrap`` : {"parametric", "residual"}, default "parametric"
         Draw normal effects and errors, or resample the standardised residuals.
+    ``misfit`` : {"auto", "ignore", "widen", "correct"}, default "auto"
+        What to do where the survey shows that the model is wrong about an indicator. "widen" adds
+        that error to the MSPE and the intervals. "correct" also moves the estimates towards the
+        survey, and is recommended. "auto" widens the default MSPE and interval, and leaves
+        Prasad-Rao and any method that is asked for by name as the textbook has them.
 
     The MSPE methods are "prasad-rao" (for the untransformed mean), "bootstrap" and
     "bootstrap-corrected".
@@ -79,7 +85,7 @@ class NestedErrorResults(RegressionResults):
     """
 
     model: UnitModel
-    _predictor_class: type[UnitPredictor] = UnitPredictor
+    _predictor_class: type[MisfitPredictor] = MisfitPredictor
 
     def __init__(self, model: UnitModel, fit: UnitFit, method: str) -> None:
         self.model, self.fit, self.method = model, fit, method
@@ -123,10 +129,12 @@ class NestedErrorResults(RegressionResults):
         draws: int = 50,
         estimator: str = "eb",
         bootstrap: str = "parametric",
+        misfit: str = "auto",
     ) -> Predictor:
         model = self.model
         estimator = choose("estimator", estimator, ("eb", "ell"))
         bootstrap = choose("bootstrap", bootstrap, ("parametric", "residual"))
+        misfit = choose("misfit", misfit, ("auto", "ignore", "widen", "correct"))
         for name, option in (("estimator", estimator), ("bootstrap", bootstrap)):
             if reason := model._engine.abilities.refusals.get(option):
                 raise ValueError(f'{name}="{option}" would pass over what this model is: {reason}.')
@@ -157,6 +165,7 @@ class NestedErrorResults(RegressionResults):
             estimator,
             bootstrap,
             where,
+            misfit,
         )
         kind = self._predictor_class if model.population_means is None else AggregatePredictor
         predictor = kind(model, self.fit, self.method, request)
@@ -164,7 +173,8 @@ class NestedErrorResults(RegressionResults):
             predictor.remember = functools.partial(setattr, self, "_last_default")
         no_rows = source is None and model.population_means is None
         needs_data = model.endog is None or (no_rows and not predictor.linear)
-        if needs_data and exog is None and estimator == "eb" and (kept := self._kept(request)):
+        usual = exog is None and estimator == "eb" and misfit != "correct"
+        if needs_data and usual and (kept := self._kept(request)):
             return kept
         return predictor
 

@@ -248,7 +248,7 @@ OPEN = [name for name, population in POPULATIONS.items() if not population.held_
 HELD_OUT = [name for name in POPULATIONS if name not in OPEN]
 
 
-def _gini(values):
+def gini(values):
     ranks = np.arange(1, len(values) + 1)
     return (2 * ranks - len(values) - 1) @ np.sort(values) / (len(values) * values.sum())
 
@@ -267,7 +267,7 @@ def census(name):
     for column in population.context:
         records[f"m_{column}"] = records.groupby("area")[column].transform("mean")
     truth = records.groupby("area").agg(
-        mean=("y", "mean"), headcount=("poor", "mean"), gini=("y", _gini)
+        mean=("y", "mean"), headcount=("poor", "mean"), gini=("y", gini)
     )
     return Census(records, line, truth)
 

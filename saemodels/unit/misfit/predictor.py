@@ -36,12 +36,12 @@ class MisfitPredictor(UnitPredictor):
 
     @property
     def _asked(self) -> bool:
-        return self.query.misfit != "auto"
+        return self.query.misfit in ("widen", "correct")
 
     @property
     def _widens(self) -> bool:
         textbook = self.query.estimator != "eb" or self.query.bootstrap != "parametric"
-        return self._asked or (self.asked_mspe == "auto" and not textbook)
+        return self._asked or (self.asked_mspe == self.query.misfit == "auto" and not textbook)
 
     def grouped(self, by: PerArea | None, size: PerArea | None) -> Predictor | None:
         found = super().grouped(by, size)
@@ -78,7 +78,9 @@ class MisfitPredictor(UnitPredictor):
         probes = Probes(self.model._linear, law) if isinstance(law, LinearLaw) else None
         kinds = indicators.each("additive"), indicators.each("in_units"), self.fit.transform
         scales = Scales(cells.lower[columns], cells.upper[columns], *kinds)
-        departures = Comparison(direct, resampling, probes).departures(law, self.view.values, scales)
+        departures = Comparison(direct, resampling, probes).departures(
+            law, self.view.values, scales
+        )
         caution = CORRECTING if self.query.misfit == "correct" else WIDENING
         return Misfit.of(departures, np.flatnonzero(columns), carry, caution)
 
@@ -170,7 +172,7 @@ class MisfitPredictor(UnitPredictor):
 
     def replicates(self, run: Run, direct: bool) -> Iterator[Draws]:
         blocks = super().replicates(run, direct)
-        if self.asked_mspe is None and not self._asked:
+        if self.query.misfit == "ignore" or not (self.asked_mspe or self._asked):
             return blocks
         self._describe()
         if not any(part.found for part in self._parts):

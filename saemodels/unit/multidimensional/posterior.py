@@ -20,7 +20,7 @@ from saemodels.unit.logit.kernels.posterior import (
 )
 from saemodels.unit.logit.law import BINARY, LogitLaw
 from saemodels.unit.multidimensional.law import PatternEngine, PatternLaw
-from saemodels.unit.predictor import UnitPredictor
+from saemodels.unit.misfit.predictor import MisfitPredictor
 
 _POSTERIOR_STREAM = 9
 # Draws of the parameters, over which an estimate is averaged.
@@ -84,7 +84,7 @@ class PosteriorEngine(PatternEngine):
         return PatternLaw(tuple(run.map(draw, tasks, "posterior")), self.chained)
 
 
-class PosteriorPredictor(UnitPredictor):
+class PosteriorPredictor(MisfitPredictor):
     """A replicate has the real survey and its estimates, and a truth drawn from the posterior."""
 
     engine: PosteriorEngine
