@@ -5,8 +5,6 @@ from scipy import special
 
 from saemodels.tools.arrays import Floats
 
-# No misfit is allowed for above the first p-value, and all of it below the second.
-_DOUBT, _CERTAINTY = 0.05, 0.005
 _CLIP = 4.0
 
 
@@ -17,11 +15,12 @@ def _scores(statistics: Floats) -> Floats:
     return np.divide(away, spread, out=np.zeros(np.shape(away)), where=spread > 1e-12)
 
 
-def residual_pvalue(probes: Floats, normal_scores: Floats) -> float | None:
-    """Of the probes against their replicates, with further scores that are standard normal."""
+def residual_pvalue(probes: Floats, normal_scores: Floats) -> float:
+    """Of the probes against their replicates. ``normal_scores`` take the place of the first."""
     df = len(probes) - 2
-    scores = np.append(-special.ndtri(special.stdtr(df, -np.abs(_scores(probes)))), normal_scores)
-    return float(special.chdtrc(len(scores), (scores**2).sum())) if len(scores) else None
+    scores = special.ndtri(special.stdtr(df, -np.abs(_scores(probes))))
+    scores[: len(normal_scores)] = normal_scores
+    return float(special.chdtrc(len(scores), (scores**2).sum()))
 
 
 def indicator_pvalue(found: Floats) -> float:
@@ -34,7 +33,7 @@ def indicator_pvalue(found: Floats) -> float:
     return float(2 * min(2 * special.stdtr(df, -abs(common)), special.stdtr(df, -scatter)))
 
 
-def chance_of_misfit(*pvalues: float) -> float:
-    """From 0 to 1 as the smallest p-value, times their number, falls. About 0.02 if none."""
-    least = max(len(pvalues) * min(pvalues), _CERTAINTY)
-    return float(max(np.log(_DOUBT / least) / np.log(_DOUBT / _CERTAINTY), 0))
+def chance_of_misfit(level: float, *pvalues: float) -> float:
+    """0 where the smallest p-value, times their number, is at the level, and 1 at a tenth of it."""
+    least = max(len(pvalues) * min(pvalues), level / 10)
+    return float(max(np.log10(level / least), 0))

@@ -39,7 +39,7 @@ def compare(report: Report, part: Misfit, asked: Indicators, mode: str, remedy: 
         name, size = asked.names[position], f"{abs(bias.relative):.1%}"
         way = "above" if bias.relative > 0 else "below"
         report.settings.setdefault("model_bias", {})[name] = round(bias.relative, 4)
-        said.append(f"{name} {bias.relative:+.1%} (standard error {bias.error:.1%})")
+        said.append(f"{name} {round(bias.relative, 3) + 0:+.1%} (standard error {bias.error:.1%})")
         sure = bias.pvalue < _FALSE_ALARMS / len(asked.names)
         if mode != "correct" and sure and abs(bias.relative) >= _LEAST_BIAS:
             report.caution(
@@ -48,7 +48,7 @@ def compare(report: Report, part: Misfit, asked: Indicators, mode: str, remedy: 
                 f"{remedy} may remove its cause."
             )
     if said:
-        after = " The estimates are corrected for what is sure of that." * (mode == "correct")
+        after = " The estimates are corrected for this." * (mode == "correct")
         report.note(f"The model against the survey, on the same units: {', '.join(said)}.{after}")
 
 

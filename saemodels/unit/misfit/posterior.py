@@ -14,15 +14,24 @@ _GOLDEN = 0.618034
 
 @dataclass(frozen=True)
 class Caution:
-    """The prior's density is the areas' standard deviation to a ``power``. No area counts as more
-    than ``clip`` standard deviations from the others."""
+    """The constants of the stage.
 
+    Misfit is allowed for where tests reject the model at ``level``. The prior's density is the
+    areas' standard deviation to a ``power``. No area counts as more than ``clip`` standard
+    deviations from the others.
+    """
+
+    level: float
     power: float
     clip: float
 
 
-#: What moves an estimate is held to more evidence than what only widens its interval.
-WIDENING, CORRECTING = Caution(0.0, 3.0), Caution(-0.5, 2.5)
+def caution_for(correcting: bool, additive: bool) -> Caution:
+    """A correction is asked for, so it looks harder for misfit, but gives one sample less say.
+
+    The model's own MSPE of a Gini is next to nothing, so there too small a misfit costs more.
+    """
+    return Caution(0.2, -0.5 if additive else -0.2, 2.5) if correcting else Caution(0.05, 0, 3)
 
 
 @dataclass(frozen=True)

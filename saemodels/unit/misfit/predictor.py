@@ -17,7 +17,6 @@ from saemodels.unit.kernels.linear_law import LinearLaw
 from saemodels.unit.misfit import notes
 from saemodels.unit.misfit.coherence import coherent
 from saemodels.unit.misfit.departures import Comparison
-from saemodels.unit.misfit.posterior import CORRECTING, WIDENING
 from saemodels.unit.misfit.probes import Probes
 from saemodels.unit.misfit.scales import Scales
 from saemodels.unit.misfit.stage import Misfit
@@ -81,8 +80,7 @@ class MisfitPredictor(UnitPredictor):
         departures = Comparison(direct, resampling, probes).departures(
             law, self.view.values, scales
         )
-        caution = CORRECTING if self.query.misfit == "correct" else WIDENING
-        return Misfit.of(departures, np.flatnonzero(columns), carry, caution)
+        return Misfit.of(departures, np.flatnonzero(columns), carry, self.query.misfit == "correct")
 
     @cached_property
     def _by_area(self) -> Bools:

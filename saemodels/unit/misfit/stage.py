@@ -9,7 +9,7 @@ from scipy import sparse, special
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.misfit import evidence
 from saemodels.unit.misfit.departures import Departures
-from saemodels.unit.misfit.posterior import Caution, MisfitPosterior
+from saemodels.unit.misfit.posterior import MisfitPosterior, caution_for
 from saemodels.unit.misfit.scales import Scales
 
 # Where a departure is a rare event, replicates may never show one.
@@ -44,8 +44,9 @@ def _with_least_noise(found: Floats, sizes: Floats) -> Floats:
     return np.vstack([found[0], found[1:] + turned * np.sqrt(np.maximum(least - noise, 0))])
 
 
-def _columns(departures: Departures, caution: Caution) -> Iterator[ColumnMisfit]:
-    overall = evidence.residual_pvalue(departures.probes, departures.shape_scores)
+def _columns(departures: Departures, correcting: bool) -> Iterator[ColumnMisfit]:
+    probes = departures.probes, departures.shape_scores
+    overall = [evidence.residual_pvalue(*probes)] if departures.probes.size else []
     units, expected = departures.scales(departures.expected), departures.expected
     for position in range(expected.shape[1]):
         found = departures.found[..., position]
@@ -54,9 +55,10 @@ def _columns(departures: Departures, caution: Caution) -> Iterator[ColumnMisfit]
         if not len(used) or not found[1:, used].any():
             continue
         found = _with_least_noise(found[:, used], departures.sizes[used])
+        caution = caution_for(correcting, departures.scales.additive[position])
         posterior = MisfitPosterior.of(found, used, len(expected), caution)
         own = evidence.indicator_pvalue(found)
-        chance = evidence.chance_of_misfit(own, *([] if overall is None else [overall]))
+        chance = evidence.chance_of_misfit(caution.level, own, *overall)
         (bias, error), unit = posterior.raw_bias, units[used, position].mean()
         with np.errstate(all="ignore"):
             survey = np.abs(expected[used, position].mean() + unit * bias)
@@ -77,9 +79,9 @@ class Misfit:
 
     @classmethod
     def of(
-        cls, departures: Departures, columns: Ints, carry: sparse.csr_array, caution: Caution
+        cls, departures: Departures, columns: Ints, carry: sparse.csr_array, correcting: bool
     ) -> "Misfit":
-        return cls(list(_columns(departures, caution)), departures.scales, columns, carry)
+        return cls(list(_columns(departures, correcting)), departures.scales, columns, carry)
 
     @property
     def found(self) -> bool:
