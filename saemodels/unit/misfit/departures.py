@@ -19,7 +19,7 @@ _REAL_PAIRS = 32
 
 
 @dataclass(frozen=True)
-class Departures:
+class SurveyDepartures:
     """In units of ``scales``, as (surveys, domains, columns). The real survey comes first.
 
     ``found`` is NaN where a domain has no sample. ``probes`` is (surveys, probes).
@@ -32,6 +32,14 @@ class Departures:
     #: Each domain's effective number of units, and its real survey's expected values.
     sizes: Floats
     expected: Floats
+    #: By column, how many times the replicates' variance the real survey's noise has.
+    inflation: Floats
+
+    def as_noisy_as(self, other: "SurveyDepartures") -> "SurveyDepartures":
+        """With the noise of other replicates, where that is greater."""
+        own, others = (x.found[1:].var(axis=0, ddof=1) * x.sizes[:, None] for x in (self, other))
+        ratio = np.nansum(others, axis=0) / np.maximum(np.nansum(own, axis=0), 1e-300)
+        return replace(self, inflation=np.maximum(ratio, 1))
 
 
 @dataclass(frozen=True)
@@ -98,16 +106,21 @@ class Comparison:
         assert block.values is not None
         return self.compared(block.law, block.values, 2, 1 + task[0])
 
-    def departures(self, law: Law, values: Floats, scales: Scales) -> Departures:
+    def departures(self, law: Law, values: Floats, scales: Scales) -> SurveyDepartures:
         """Those of the real survey's ``values`` under its ``law``, and of the replicates."""
-        blocks = [self.compared(law, values, _REAL_PAIRS, 0), *self.resampling.map(self._replicates)]
+        blocks = [
+            self.compared(law, values, _REAL_PAIRS, 0),
+            *self.resampling.map(self._replicates),
+        ]
         direct, expected, variance, probes = map(np.concatenate, zip(*blocks, strict=True))
         totals, weights = self.direct.totals, self.direct.weights
         squares = np.bincount(self.direct.domain, weights**2, len(totals))
         sizes = totals**2 / np.where(squares > 0, squares, 1)
         usable = np.isfinite(direct[0] - expected[0]) * sizes[:, None]
         with np.errstate(all="ignore"):
-            typical = (usable * np.where(usable > 0, expected[0], 0)).sum(axis=0) / usable.sum(axis=0)
+            typical = (usable * np.where(usable > 0, expected[0], 0)).sum(axis=0) / usable.sum(
+                axis=0
+            )
             scales = replace(scales, typical=typical)
             units = scales(expected)
             found, variance = (direct - expected) / units, variance / units**2
@@ -118,4 +131,6 @@ class Comparison:
             found[1:] *= np.sqrt(np.clip(np.nan_to_num(real_part, nan=1), 0.25, 1))
         found[:, lost[0]] = np.nan
         shape = np.empty(0) if self.probes is None else self.probes.shape_scores(law, values)
-        return Departures(found, probes, shape, scales, sizes, expected[0])
+        return SurveyDepartures(
+            found, probes, shape, scales, sizes, expected[0], np.ones(len(typical))
+        )

@@ -36,7 +36,7 @@ def caution_for(correcting: bool, additive: bool) -> Caution:
 
 @dataclass(frozen=True)
 class MisfitPosterior:
-    """At each ``variance`` of the areas' own parts, of these ``chances``: the bias and its variance.
+    """For each ``variance`` of the areas' own parts, its ``chances`` and the bias given it.
 
     ``found`` and ``precision`` are each area's departure and the inverse of its noise, or 0.
     """
@@ -85,7 +85,7 @@ class MisfitPosterior:
         return self.chances @ (bias + self._own_weights(slice(None)) * (self.found - bias))
 
     def draw(self, replicates: Ints, scores: Floats) -> Floats:
-        """Every area's misfit, from normal ``scores``: one for each area, and a shared one first."""
+        """Every area's misfit, from normal ``scores``: a shared one, and then one for each."""
         levels = (replicates + 0.5) * _GOLDEN % 1
         points = np.searchsorted(np.cumsum(self.chances[:-1]), levels)
         bias = self.bias[points, None] + np.sqrt(self.bias_variance[points, None]) * scores[:, :1]

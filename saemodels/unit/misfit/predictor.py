@@ -14,6 +14,7 @@ from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.workers import Run
 from saemodels.unit.engine import Resampling
 from saemodels.unit.kernels.linear_law import LinearLaw
+from saemodels.unit.linear.diagnostics import standardized
 from saemodels.unit.misfit import notes
 from saemodels.unit.misfit.coherence import coherent
 from saemodels.unit.misfit.departures import Comparison
@@ -77,10 +78,15 @@ class MisfitPredictor(UnitPredictor):
         probes = Probes(self.model._linear, law) if isinstance(law, LinearLaw) else None
         kinds = indicators.each("additive"), indicators.each("in_units"), self.fit.transform
         scales = Scales(cells.lower[columns], cells.upper[columns], *kinds)
-        departures = Comparison(direct, resampling, probes).departures(
-            law, self.view.values, scales
-        )
-        return Misfit.of(departures, np.flatnonzero(columns), carry, self.query.misfit == "correct")
+        real, correcting = (law, self.view.values, scales), self.query.misfit == "correct"
+        departures = Comparison(direct, resampling, probes).departures(*real)
+        if correcting and probes and self.model.errors is None:
+            # Real tails make a sample noisier than normal ones, and a correction follows the noise.
+            resid = standardized(self.model, self.fit).resid
+            truth = engine.truth(fit, resid[np.isfinite(resid)])
+            tailed = replace(resampling, truth=truth, run=replace(run, reps=_FEWER_REPS))
+            departures = departures.as_noisy_as(Comparison(direct, tailed, None).departures(*real))
+        return Misfit.of(departures, np.flatnonzero(columns), carry, correcting)
 
     @cached_property
     def _by_area(self) -> Bools:

@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.misfit import evidence
-from saemodels.unit.misfit.departures import Departures
+from saemodels.unit.misfit.departures import SurveyDepartures
 from saemodels.unit.misfit.posterior import MisfitPosterior, caution_for
 from saemodels.unit.misfit.scales import Scales
 
@@ -44,7 +44,7 @@ def _with_least_noise(found: Floats, sizes: Floats) -> Floats:
     return np.vstack([found[0], found[1:] + turned * np.sqrt(np.maximum(least - noise, 0))])
 
 
-def _columns(departures: Departures, correcting: bool) -> Iterator[ColumnMisfit]:
+def _columns(departures: SurveyDepartures, correcting: bool) -> Iterator[ColumnMisfit]:
     probes = departures.probes, departures.shape_scores
     overall = [evidence.residual_pvalue(*probes)] if departures.probes.size else []
     units, expected = departures.scales(departures.expected), departures.expected
@@ -56,7 +56,8 @@ def _columns(departures: Departures, correcting: bool) -> Iterator[ColumnMisfit]
             continue
         found = _with_least_noise(found[:, used], departures.sizes[used])
         caution = caution_for(correcting, departures.scales.additive[position])
-        posterior = MisfitPosterior.of(found, used, len(expected), caution)
+        noisy = np.vstack([found[0], found[1:] * np.sqrt(departures.inflation[position])])
+        posterior = MisfitPosterior.of(noisy, used, len(expected), caution)
         own = evidence.indicator_pvalue(found)
         chance = evidence.chance_of_misfit(caution.level, own, *overall)
         (bias, error), unit = posterior.raw_bias, units[used, position].mean()
@@ -79,7 +80,7 @@ class Misfit:
 
     @classmethod
     def of(
-        cls, departures: Departures, columns: Ints, carry: sparse.csr_array, correcting: bool
+        cls, departures: SurveyDepartures, columns: Ints, carry: sparse.csr_array, correcting: bool
     ) -> "Misfit":
         return cls(list(_columns(departures, correcting)), departures.scales, columns, carry)
 
