@@ -227,3 +227,16 @@ def test_the_study_on_a_real_population():
     scores = unit_misfit.on_real("colleges", range(2000, 2003)).xs(True, level="sampled").cover
     assert (scores.xs("textbook", level="method") < 90).all()
     assert (scores.xs("recommended", level="method") > 88).all()
+
+
+def test_the_multidimensional_index_stays_incidence_times_intensity():
+    survey, census = (
+        t.assign(a=1.0 * (t.y < LINE * (1 + t.female)), b=1.0 * (t.y < 25), c=t.unit % 3 // 2)
+        for t in country(0, False)
+    )
+    options = {"area": "area", "population": census, "deprivations": ["a", "b", "c"], "cutoff": 0.5}
+    res = sae.MultidimensionalEBP("a + b ~ x", survey, **options).fit()
+    plain, found = (res.predict(misfit=misfit) for misfit in ("ignore", "correct"))
+    assert_allclose(found["index"], found["incidence"] * found["intensity"])
+    truth = (census.a + census.b + census.c >= 2).mean()
+    assert abs(found["incidence"].mean() - truth) < 0.7 * abs(plain["incidence"].mean() - truth)

@@ -13,6 +13,11 @@ from saemodels.unit.kernels.mixed.twofold import Standardized
 from saemodels.unit.linear.mixed import MixedEngine
 from saemodels.unit.specification import UnitModel
 
+_NORMALITY = (
+    "Tests of normality reject in nearly every real survey, also where the intervals are right. "
+    "Go by the notes of get_prediction, which compares the published indicator with the survey's."
+)
+
 
 def _root(variance: Floats) -> Floats:
     # What has a coefficient to itself leaves no residual to judge.
@@ -108,5 +113,5 @@ def unit_diagnostics(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> Di
         pd.DataFrame(model.exog, columns=model.exog_names),
         rsquared=rsquared,
         brown=brown,
-        notes=model.notes,
+        notes=[*model.notes, _NORMALITY],
     )

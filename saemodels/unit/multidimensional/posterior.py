@@ -19,8 +19,8 @@ from saemodels.unit.logit.kernels.posterior import (
     prior_precision,
 )
 from saemodels.unit.logit.law import BINARY, LogitLaw
-from saemodels.unit.multidimensional.law import PatternEngine, PatternLaw
 from saemodels.unit.misfit.predictor import MisfitPredictor
+from saemodels.unit.multidimensional.law import PatternEngine, PatternLaw
 
 _POSTERIOR_STREAM = 9
 # Draws of the parameters, over which an estimate is averaged.
