@@ -1,11 +1,14 @@
-"""Every Python block of the README and the manual runs, and so does every example."""
+"""Every Python block and example of the README and the manual runs, and the API page is whole."""
 
+import inspect
 import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
+
+import saemodels
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -43,3 +46,13 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run(lambda: runpy.run_path(str(script), run_name="__main__"))
     assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"saemodels\.([\w.]*\w)", page))
+    public = set(saemodels.__all__)
+    for name in saemodels.__all__:
+        if inspect.ismodule(package := getattr(saemodels, name)):
+            public |= {f"{name}.{own}" for own in package.__all__ if own not in saemodels.__all__}
+    assert listed == public
