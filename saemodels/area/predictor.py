@@ -295,14 +295,16 @@ class AreaPredictor(Predictor):
             variance = self.model._estimator(fit.method).moments(np.array([fit.sigma2_u]))[0][0]
             if fit.sigma2_u**2 < 4 * variance:
                 self.report.note(
-                    "sigma2_u is within two standard errors of 0, where normal intervals can be "
-                    'too short, above all in unsampled areas. "bootstrap" intervals do better.'
+                    "The variance between areas, sigma2_u, is within two standard errors of 0. "
+                    "Normal intervals can then be too short, above all in unsampled areas. Ask "
+                    'for "bootstrap" intervals instead.'
                 )
         squared_error = self._of_hooks(mspe_method, run)
         if self.model.origin is not None and fit.method in ADJUSTED and not self.model.fixed:
             squared_error = np.maximum(squared_error, self._uncorrected_mspe())
             self.report.note(
-                f"The intervals keep the upward bias of {fit.method}, which the MSPE removes."
+                "The intervals are a little wider than the MSPE implies, because the variance "
+                "between areas is itself uncertain."
             )
         reach = z * np.sqrt(self._completed(squared_error))
         return self._ends(self.target.mean - reach, self.target.mean + reach)
@@ -330,7 +332,8 @@ class AreaPredictor(Predictor):
             positive.target = model.for_populations(positive.prediction, model._data())
             positive._model_mspe = {}
             self.report.note(
-                f"The intervals use {method}, as {self.fit.method} can give a variance of 0."
+                f"The intervals use {method} to estimate the variance between areas, because they "
+                f"need one above 0, and {self.fit.method} can give 0. The estimates are unchanged."
             )
         if not positive.prediction.variance.all():
             if "params" in model.fixed:

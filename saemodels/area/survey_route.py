@@ -190,8 +190,8 @@ def _precision(
         mixed = np.where(df > 0, own, pooled)
         return _Precision(mixed, pooled, np.where(df > 0, df, prior_df), description)
     description = (
-        "moderated on the model's scale: each area's own is averaged with a pooled one, which "
-        f"counts as {prior_df:.0f} degrees of freedom"
+        "moderated on the model's scale, since a few clusters give a noisy one. Each area's own is "
+        f"averaged with one pooled over all areas, which counts as {prior_df:.0f} degrees of freedom"
     )
     return _Precision(moderate(own, df, pooled, prior_df), pooled, df + prior_df, description)
 
@@ -215,7 +215,10 @@ def _sizes(
             "have only a few hundred units, their intervals are too short: pass size=."
         )
         return None, False, [note]
-    note = "Small populations vary more. Their sizes are taken from the sums of the weights"
+    note = (
+        "The model lets areas with small populations stray further from the regression. The "
+        "populations are estimated by the sums of the weights"
+    )
     if np.isnan(sums).any():
         note += ", and unsampled areas are taken to be small"
     return np.maximum(sums, n), True, [f"{note}. Pass size= if you know them."]

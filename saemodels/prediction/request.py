@@ -133,7 +133,10 @@ class Prediction:
             if not judged.steps:
                 # Where there is no estimate, there is no error.
                 return mspe + 0 * judged.published
-            self.report.note("The MSPE adds the square of each estimate's shift by the steps.")
+            self.report.note(
+                "To allow for the steps, the MSPE adds the square of the distance by which they "
+                "moved each estimate."
+            )
             return mspe + (judged.published - judged.combine(judged.point.estimate)[0]) ** 2
         mspe, correction = self._errors.mspe, self._errors.correction
         self.joint_errors = self._errors.joint

@@ -353,7 +353,8 @@ def read_margins(
     if not counted:
         row_error, col_error = ("none" if e == "population" else e for e in (row_error, col_error))
         notes.append(
-            "The margins are too small to count units, so chance in the counts is left out."
+            "The margins are too small to be counts of units, so the MSPE leaves out chance "
+            "variation in the counts. If they are in thousands or are shares, give them in units."
         )
     return Allocation(
         rows,

@@ -259,8 +259,8 @@ class SPREEModel(SPREECore):
             )
         if self.mixed and variance == 0 and sigma2_u is None:
             warn(
-                "The variance of the departures is estimated as 0, so the mixed estimates are "
-                "the structure's alone.",
+                "The variance of the departures is estimated as 0: the survey shows no area "
+                "straying from the structure, so mixed=True does not change the estimates.",
                 BoundaryWarning,
             )
         if not converged.all():
@@ -301,7 +301,10 @@ class SPREEModel(SPREECore):
             self.notes.append(f"The estimates stay 0 in {count(zeros, 'empty census cell')}.")
         elif zeros:
             fill = self.fill_zeros or default_fill(census)
-            self.notes.append(f"{fill:g} stands in for 0 in {count(zeros, 'census cell')}.")
+            self.notes.append(
+                f"{fill:g} stands in for 0 in {count(zeros, 'census cell')}, because the model "
+                "needs their logarithms. fill_zeros= sets another value."
+            )
 
     def _read_fixed(
         self, beta: ArrayLike | pd.DataFrame | None, sigma2_u: float | None

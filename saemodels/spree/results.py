@@ -142,7 +142,10 @@ class SPREEResults(SPREEFit):
         if self.model.exog_names and self.sigma2_u > 0 and "beta" not in self.model.fixed:
             notes.append("Standard errors allow for the areas' departures from the structure.")
         if np.isnan(self.sigma2_u):
-            notes.append("No survey tells how far the areas have departed from the structure.")
+            notes.append(
+                "Without a survey table, nothing shows how far the areas have departed from the "
+                "census's pattern."
+            )
         if not self.converged:
             notes.append("The fit did not converge.")
         return notes

@@ -147,8 +147,8 @@ def direct(
         raise ValueError("Totals need weights. Pass weights=, or weights=1 for a census.")
     if replicates is not None and clusters is None:
         survey.notes.append(
-            "Without clusters=, the degrees of freedom count rows. If an area has few clusters, "
-            "its interval is too short."
+            "Without clusters=, each row counts as a cluster in the degrees of freedom, so the "
+            "interval of an area with few clusters is too short. Pass clusters= if you have them."
         )
     inside = survey.subpopulation(where, row_weights)
     variables, listed = read_variables(survey, column, inside, shares or (None if plain else False))
@@ -261,7 +261,8 @@ class _Request:
             )
         median = float(read_indicators("median").evaluate(values[rows], self.weights[rows])[0])
         survey.notes.append(
-            f"Lines come from the survey's median, {median:,.6g}, and are taken as fixed."
+            f"Relative lines are shares of the survey's median, {median:,.6g}. They are taken as "
+            "fixed, so the variances leave out that median's own sampling error."
         )
         return self.asked.with_median(lambda: median)
 

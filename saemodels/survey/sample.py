@@ -172,8 +172,8 @@ def read_design(
         parent, labels, reach = unit, own, (reach * fraction)[stratum]
     if len(corrections) == len(units) and len(stages[-1].stratum) < len(parent):
         survey.notes.append(
-            "The variances take the last clusters as fully enumerated. If rows were sampled "
-            "within them, give fpc one more entry."
+            "The variances assume that the clusters of the last stage were fully enumerated. If "
+            "rows were sampled within them, give fpc one more entry for that stage."
         )
     if weights is not None:
         values = survey.weights(weights)

@@ -330,8 +330,9 @@ class MultivariateFayHerriot(BlockModel):
         if np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0] > 1e-8:
             return []
         return [
-            "effects_cov is singular, as with a correlation of 1 or -1. That is a valid fit, but "
-            "the MSPE of a difference between responses may be too small."
+            "The responses' area effects are estimated to move in lockstep, as with a correlation "
+            "of 1 or -1, so effects_cov is singular. That is a valid fit, but the MSPE of a "
+            "difference between responses may be too small."
         ]
 
     def _facts(self) -> dict[str, object]:

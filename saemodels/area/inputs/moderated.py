@@ -56,12 +56,14 @@ def moderated_variances(
     check_rank(exog[used], names, _WITH_VARIANCE)
     function, prior_df = fit_variance_function(variance, df, exog)
     weight = "all the weight" if prior_df > 1e4 else f"{prior_df:,.1f} degrees of freedom"
+    terms = formula.lstrip("~ ")
+    target = "a common value" if terms == "1" else f"a log-linear function of {terms}"
     note = (
-        "The sampling variances are estimates. They are moderated towards the log-linear function "
-        f"{formula.lstrip('~ ')}, which gets {weight}."
+        "The sampling variances are estimates, so they are moderated: each is averaged with "
+        f"{target}, which gets {weight}."
     )
     if not used.all():
-        note += f" It alone serves {few(areas[~used])}."
+        note += f" It alone serves {few(areas[~used])}, for lack of a usable variance."
     return moderate(variance, df, function, prior_df), df + prior_df, note
 
 

@@ -254,9 +254,9 @@ class TemporalFayHerriot(PanelModel):
             return notes
         return [
             *notes,
-            f"The areas share a movement that the formula lacks (chi-square {statistic:.1f} on "
-            f"{df} df), which makes the MSPE of changes and of groups too small. Add "
-            f"C({self._time_name}) to the formula, or a trend.",
+            "The areas share a movement over time that the formula does not describe (chi-square "
+            f"{statistic:.1f} on {df} degrees of freedom). That makes the MSPE of changes and of "
+            f"groups too small. Add C({self._time_name}) to the formula, or a trend.",
         ]
 
     def _facts(self) -> dict[str, object]:
