@@ -191,7 +191,7 @@ def _precision(
         return _Precision(mixed, pooled, np.where(df > 0, df, prior_df), description)
     description = (
         "moderated on the model's scale, since a few clusters give a noisy one. Each area's own is "
-        f"averaged with one pooled over all areas, which counts as {prior_df:.0f} degrees of freedom"
+        f"averaged with one pooled over the areas, worth {prior_df:.0f} degrees of freedom"
     )
     return _Precision(moderate(own, df, pooled, prior_df), pooled, df + prior_df, description)
 

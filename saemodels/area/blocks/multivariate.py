@@ -74,7 +74,7 @@ class MultivariateFayHerriot(BlockModel):
     >>> import saemodels as sae
     >>> milk = sae.datasets.load_milk()
     >>> milk["other"] = milk["spending"].to_numpy()[::-1]
-    >>> model = sae.area.blocks.MultivariateFayHerriot(
+    >>> model = sae.MultivariateFayHerriot(
     ...     ["spending ~ C(region)", "other ~ 1"], milk, sampling_var=["variance", "variance"],
     ...     sampling_corr={("spending", "other"): 0.3}, area="area",
     ... )

@@ -55,7 +55,7 @@ class SubareaFayHerriot(BlockModel):
     --------
     >>> import saemodels as sae
     >>> milk = sae.datasets.load_milk()
-    >>> model = sae.area.blocks.SubareaFayHerriot(
+    >>> model = sae.SubareaFayHerriot(
     ...     "spending ~ 1", milk, sampling_var="variance", area="area", within="region"
     ... )
     >>> regions = model.fit().get_prediction(by="region", size=1)

@@ -118,9 +118,10 @@ class BetaBinomial(CountModel):
     Examples
     --------
     >>> import pandas as pd
-    >>> from saemodels.area.counts import BetaBinomial
+    >>> import saemodels as sae
     >>> areas = pd.DataFrame({"rate": [0, 0.01, 0.12, 0.02, 0.07, 0.01], "n": 95.5})
-    >>> estimates = BetaBinomial("rate ~ 1", areas, effective_n="n").fit().get_prediction()
+    >>> res = sae.BetaBinomial("rate ~ 1", areas, effective_n="n").fit()
+    >>> estimates = res.get_prediction()
     """
 
     law: ClassVar[CountLaw] = BetaLaw()
@@ -232,9 +233,9 @@ class PoissonGamma(CountModel):
     Examples
     --------
     >>> import pandas as pd
-    >>> from saemodels.area.counts import PoissonGamma
+    >>> import saemodels as sae
     >>> areas = pd.DataFrame({"cases": [0, 3, 19, 2, 7, 1], "expected": [2, 4, 6, 5, 6, 3]})
-    >>> risks = PoissonGamma("cases ~ 1", areas, exposure="expected").fit().predict()
+    >>> risks = sae.PoissonGamma("cases ~ 1", areas, exposure="expected").fit().predict()
     """
 
     law: ClassVar[CountLaw] = GammaLaw()

@@ -83,7 +83,7 @@ class TemporalFayHerriot(PanelModel):
     >>> import saemodels as sae
     >>> milk = sae.datasets.load_milk()
     >>> panel = milk.assign(place=milk.index // 4, year=2020 + milk.index % 4)
-    >>> model = sae.area.blocks.TemporalFayHerriot(
+    >>> model = sae.TemporalFayHerriot(
     ...     "spending ~ year", panel, sampling_var="variance", area="place", time="year",
     ...     process="random-walk",
     ... )
