@@ -105,7 +105,7 @@ class Counting:
             value = (number >> names.index(measure.of) & 1).astype(float)
         elif measure.of in self.weights:
             value = columns[measure.of]
-        return value * ((score >= self.cutoff - ROUNDING) | (not measure.censored))
+        return np.multiply(value, (score >= self.cutoff - ROUNDING) | (not measure.censored))
 
     def expected(self, measure: "Measure", units: "Independent") -> Floats:
         """The mean of `term`, for predicted deprivations that are independent."""

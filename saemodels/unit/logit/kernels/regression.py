@@ -340,7 +340,7 @@ def described(
 ) -> BinomialFits:
     """The fits at ``theta``, with the posteriors of the effects under a rule."""
     peak, cells = rule.peak, rule.peak.cells
-    mean = variance = modes = np.zeros((len(theta), 0))
+    mean = variance = modes = theta[:, :0]
     if cells.nested:
         mean = rule.mean(rule.shift)
         found = mean, rule.mean((rule.shift - mean[:, None, None]) ** 2), peak.sv * peak.b + 0.0
