@@ -57,6 +57,10 @@ from saemodels.unit import (
 )
 from saemodels.unit.logit.model import LogitEBP
 from saemodels.unit.logit.results import LogitResults
+from saemodels.unit.multidimensional.bayes import (
+    BayesMultidimensional,
+    BayesMultidimensionalResults,
+)
 from saemodels.unit.multidimensional.model import MultidimensionalEBP
 from saemodels.unit.multidimensional.results import MultidimensionalResults
 
@@ -67,6 +71,8 @@ __all__ = [
     "AreaPrediction",
     "Atkinson",
     "BayesFayHerriot",
+    "BayesMultidimensional",
+    "BayesMultidimensionalResults",
     "Benchmark",
     "BetaBinomial",
     "BetaBinomialResults",

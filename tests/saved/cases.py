@@ -23,9 +23,12 @@ from scipy import stats
 import saemodels as sae
 from saemodels.storage.files import FORMAT_VERSION
 from tests.area.helpers import make_areas, model_of
+from tests.blocks import data as blocks
+from tests.counts import helpers as counts
 
 FOLDER = Path(__file__).parent
 BANDS = {"limits": ["extreme_line", "poverty_line"], "names": ["extreme_poor", "poor", "not_poor"]}
+CLUSTERS = {"clusters": "cluster", "link_clusters": True}
 
 
 @cache
@@ -43,6 +46,7 @@ def unit_level(cls, formula, **options):
     used = [
         "household",
         "area",
+        "cluster",
         "income",
         "no_insurance",
         "food_insecure",
@@ -177,6 +181,45 @@ CASES = {
         steps=[sae.Benchmark(by="region", size="size")], interval="bootstrap", reps=40, rng=0
     ),
     "columns": lambda: model_of(make_areas(24, 2, sigma2_u=3).join(columns(24))).fit(),
+    "recommended": lambda: unit_level(
+        sae.NestedErrorEBP,
+        "income ~ schooling",
+        transform="log",
+        errors="empirical",
+        **CLUSTERS,
+    ),
+    "variances": lambda: unit_level(
+        sae.NestedErrorEBP,
+        "income ~ schooling",
+        transform="ordered-quantile",
+        variance="~ zone",
+        area_variances=True,
+    ),
+    "two_part": lambda: unit_level(
+        sae.TwoPartEBP, "I(income * (1 - no_water)) ~ schooling", transform="log"
+    ),
+    "logit_clusters": lambda: unit_level(
+        sae.LogitEBP, "no_insurance ~ schooling", weights="weight", **CLUSTERS
+    ),
+    "bayes_multidimensional": lambda: unit_level(
+        sae.BayesMultidimensional,
+        "no_insurance + food_insecure ~ schooling",
+        deprivations=["no_water", "no_insurance", "food_insecure"],
+        cutoff=0.5,
+    ),
+    "from_survey": lambda: sae.FayHerriot.from_survey(
+        "income ~ schooling",
+        country().survey,
+        country().areas,
+        area="area",
+        weights="weight",
+        clusters="cluster",
+    ).fit(),
+    "beta_binomial": lambda: counts.build("beta").fit(),
+    "poisson_gamma": lambda: counts.build("gamma").fit(),
+    "temporal": lambda: blocks.temporal(blocks.make_panel(12, 4)).fit(),
+    "multivariate": lambda: blocks.multivariate(blocks.make_responses(30)).fit(),
+    "subarea": lambda: blocks.subarea(blocks.make_subareas()).fit(),
     "selection": lambda: (
         sae.selection.select(
             model_of(make_areas(24, 2, sigma2_u=3), "y ~ center(x1) + x2 + region")
@@ -205,7 +248,8 @@ def numbers(saved):
     if isinstance(saved, sae.AreaEstimates):
         parts = [saved.summary_frame().astype(float), saved.adjustments[0], saved.pivots[0]]
     else:
-        parts = [saved.params, saved.bse, saved.llf, saved.sigma2_u, saved.predict()]
+        parts = [saved.params, saved.bse, saved.llf, getattr(saved, "sigma2_u", 0)]
+        parts.append(saved.predict())
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 

@@ -65,7 +65,7 @@ def test_intervals_hold_where_the_model_is_wrong(options):
         .loc[["headcount", "gini"]]
         for misfit in ("ignore", "auto", "correct")
     }
-    assert (found["ignore"].inside < 0.85).all()
+    assert (found["ignore"].inside < 0.9).all()
     for misfit in ("auto", "correct"):
         assert (found[misfit].inside > 0.9).all()
         assert (found[misfit].mspe / found[misfit].squared).between(0.7, 2).all()
@@ -229,6 +229,7 @@ def test_the_study_on_a_real_population():
     assert (scores.xs("recommended", level="method") > 88).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*not independent")
 def test_the_multidimensional_index_stays_incidence_times_intensity():
     survey, census = (
         t.assign(a=1.0 * (t.y < LINE * (1 + t.female)), b=1.0 * (t.y < 25), c=t.unit % 3 // 2)

@@ -36,10 +36,10 @@ class SurveyDepartures:
     inflation: Floats
 
     def as_noisy_as(self, other: "SurveyDepartures") -> "SurveyDepartures":
-        """With the noise of other replicates, where that is greater."""
+        """With the noise of other replicates."""
         own, others = (x.found[1:].var(axis=0, ddof=1) * x.sizes[:, None] for x in (self, other))
         ratio = np.nansum(others, axis=0) / np.maximum(np.nansum(own, axis=0), 1e-300)
-        return replace(self, inflation=np.maximum(ratio, 1))
+        return replace(self, inflation=np.where(ratio > 0, ratio, 1))
 
 
 @dataclass(frozen=True)

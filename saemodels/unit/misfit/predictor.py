@@ -81,7 +81,7 @@ class MisfitPredictor(UnitPredictor):
         real, correcting = (law, self.view.values, scales), self.query.misfit == "correct"
         departures = Comparison(direct, resampling, probes).departures(*real)
         if correcting and probes and self.model.errors is None:
-            # Real tails make a sample noisier than normal ones, and a correction follows the noise.
+            # A correction follows the sample's noise, which real tails make unlike the normal's.
             resid = standardized(self.model, self.fit).resid
             truth = engine.truth(fit, resid[np.isfinite(resid)])
             tailed = replace(resampling, truth=truth, run=replace(run, reps=_FEWER_REPS))
