@@ -50,7 +50,8 @@ def fit(survey, census, transform="log", **options):
 
 
 def predict(results, reps=REPS, **options):
-    return results.get_prediction(poverty_line=300, reps=reps, rng=1, progress=False, **options)
+    options |= {"poverty_line": 300, "misfit": "ignore", "progress": False}
+    return results.get_prediction(reps=reps, rng=1, **options)
 
 
 def run(survey, census, transform="log", **options):

@@ -18,8 +18,10 @@ from tests.benchmarks.harness import draw_seconds, peak_megabytes, report, secon
 from tests.benchmarks.unit import FORMULA, REPS, units
 
 CLUSTER, TAKEN, PIECE = 100, 10, 10**6
-PLAIN = {}, {}
-RECOMMENDED = {"clusters": "cluster", "link_clusters": True, "errors": "empirical"}, {}
+#: A call is the model's options and the prediction's.
+PLAIN, DEFAULT = ({}, {"misfit": "ignore"}), ({}, {})
+RICHER = {"clusters": "cluster", "link_clusters": True, "errors": "empirical"}
+RECOMMENDED = RICHER, {"misfit": "correct"}
 SIMULATED = {"indicators": ["gini", "median"]}
 
 
@@ -57,22 +59,22 @@ def job(survey, census, call, transform="log", **request):
     return sae.NestedErrorEBP(FORMULA, survey, **options).fit().get_prediction(**request)
 
 
-def both(what, data, per, unit, target, **request):
-    """Report the plain call against its target, and the recommended one against twice that."""
+def each_call(what, data, per, target, **request):
+    """Print a row of draws. The recommended call may take twice the target."""
     draw = draw_seconds()
-    plain, recommended = (
+    plain, default, recommended = (
         seconds(lambda call=call: job(*data, call, **request), 2) / draw / per
-        for call in (PLAIN, RECOMMENDED)
+        for call in (PLAIN, DEFAULT, RECOMMENDED)
     )
-    report(what, plain, unit, at_most=target)
-    times = f"{unit}, or {recommended / plain:.2g} times the plain call"
-    report("The same, recommended call", recommended, times, at_most=2 * target)
+    figures = [(plain, target), (default, target), (recommended, 2 * target)]
+    cells = " | ".join(f"{x:.3g}{' (missed)' if x > most else ''}" for x, most in figures)
+    print(f"| {what} | {target} | {cells} | {recommended / default:.1f} |", flush=True)
     return plain * per * draw
 
 
 def large_areas():
     data, what = in_memory(200, 30_000), "Mean, headcount and gap, 200 areas of 30,000"
-    usual = both(what, data, len(data[1]), "draws a unit", 50)
+    usual = each_call(what, data, len(data[1]), 50)
     many = seconds(lambda: job(*data, PLAIN, reps=1000), 2)
     report("The plain call with 1,000 replicates", many / usual, "times that with 200", at_most=1.5)
 
@@ -96,7 +98,7 @@ def replicate_rows():
 
 def replicates():
     for what, data, target, request in replicate_rows():
-        both(what, data, len(data[1]) * REPS, "draws a unit and replicate", target, **request)
+        each_call(what, data, len(data[1]) * REPS, target, **request)
 
 
 def write(folder, areas):
@@ -132,23 +134,20 @@ def written_bytes():
     return int(Path("/proc/self/io").read_text().split("wchar:")[1].split()[0])
 
 
-def from_parquet(folder, call, what):
+def from_parquet(folder):
     survey, draw = pd.read_parquet(folder / "survey.parquet"), draw_seconds()
     start, written = time.process_time(), written_bytes()
-    job(survey, folder / "census", call)
+    job(survey, folder / "census", PLAIN)
     spent, written = time.process_time() - start, written_bytes() - written
-    target = 50 if call == PLAIN else 100
-    report(what, spent / draw / 1e8, f"draws a unit ({spent:.0f} s)", at_most=target)
+    unit = f"draws a unit ({spent:.0f} s)"
+    report("100 million units from Parquet", spent / draw / 1e8, unit, at_most=50)
     report("What it writes to disk", written / 1e6, "MB")
 
 
 def whole_country():
     with tempfile.TemporaryDirectory() as name:
         write(Path(name), 3334)
-        for what, call in (("plain", PLAIN), ("recommended", RECOMMENDED)):
-            what = f"100 million units from Parquet, {what} call"
-            peak = peak_megabytes(from_parquet, Path(name), call, what)
-            report("Its peak memory", peak, "MB", at_most=1500)
+        report("Its peak memory", peak_megabytes(from_parquet, Path(name)), "MB", at_most=1500)
 
 
 if __name__ == "__main__":

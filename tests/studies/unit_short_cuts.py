@@ -123,7 +123,7 @@ def bootstrap(results, **request):
         mock.patch.object(UnitPredictor, "_draws", recorded),
         mock.patch.object(census_pass, "TASK_VALUES", 2**40),
     ):
-        results.get_prediction(mspe="bootstrap", progress=False, **request)
+        results.get_prediction(mspe="bootstrap", misfit="ignore", progress=False, **request)
     errors = [block.truth - block.estimate for block in blocks]
     pivots = [(b.working.truth - b.working.centre) / b.working.spread for b in blocks]
     return np.concatenate(errors), np.concatenate(pivots)

@@ -20,6 +20,8 @@ from saemodels.unit.kernels.representatives import even_errors, representatives
 
 #: A cell's width, in standard deviations of the unit errors.
 CELL_WIDTH = 0.6
+# A cell keeps only the mean of its lines, so for them it spans this share of that width.
+_LINE_WIDTH = 2 / 3
 _LOG_VARIANCE_WIDTH = 0.4
 _FEW_VALUES = 2**13
 _QUANTILE_WIDTH = 0.05
@@ -102,7 +104,8 @@ class LinearLaw(Law):
         with np.errstate(all="ignore"):
             lines = [self.transform.forward(line[:, None])[:, 0] for line in cells.columns.values()]
         centre, zero = np.einsum("np,p->n", cells.exog, at.params[0]), origin @ at.params[0]
-        found = [(x - zero) / width + 0.5 for x in (centre, *lines)]
+        found = [(centre - zero) / width + 0.5]
+        found += [(line - zero) / (_LINE_WIDTH * width) + 0.5 for line in lines]
         if at.variances is not None and at.variances.limits is not None:
             found.append(at.variances.logs(cells)[:, 0] / _LOG_VARIANCE_WIDTH + 0.5)
         return found
