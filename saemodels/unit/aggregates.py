@@ -85,7 +85,7 @@ class AggregatePredictor(MisfitPredictor):
             return cells
         shared = np.zeros(len(cells))
         if layout.counted:
-            units = np.bincount(layout.area, layout.size)
+            units = np.bincount(layout.area, layout.size).astype(float)
             size = self.report.settings["cluster_size"] = model.clusters.guessed_size(units)
             shared = np.minimum(size / layout.weight[cells.domain], 1)
             if model.clusters.size is None:

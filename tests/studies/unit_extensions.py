@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy import special
 
 import saemodels as sae
@@ -40,6 +41,8 @@ class Part:
     country: dict
     settings: dict
     zeros: bool = False
+    runs: int = 30
+    seed: int = 1
 
 
 ALL = ("mean", "headcount", "gini", "median")
@@ -57,6 +60,7 @@ PARTS = {
             "ELL": Setting(CLUSTERS, {"estimator": "ell"}),
         },
     ),
+    "more-clusters": Part({"cluster_sd": 0.25}, {"Linked": Setting(LINKED)}, runs=100, seed=2),
     "errors": Part(
         {"error_df": 5},
         {
@@ -133,8 +137,6 @@ def true_values(population, setting):
 
 def aggregates(census, formula=FORMULA):
     """The design's means with the areas' sizes, and its covariances."""
-    import patsy
-
     groups = patsy.dmatrix(formula.split("~")[1], census, return_type="dataframe").groupby(
         census.area
     )
@@ -182,10 +184,10 @@ def outcome(setting, survey, census, population, reps, rng):
     return table.reset_index()[["indicator", "areas", "truth", "error", "true", "mspe", "cover"]]
 
 
-def simulate(part, runs=30, reps=50, seed=1, size=SIZE):
+def simulate(part, runs=None, reps=50, size=SIZE):
     """By setting, indicator and kind of area: relative bias, root MSPE, MSPE ratio, coverage."""
-    rng, found = np.random.default_rng(seed), []
-    for _ in range(runs):
+    rng, found = np.random.default_rng(part.seed), []
+    for _ in range(runs or part.runs):
         country = sae.datasets.make_country(**size, **part.country, rng=rng)
         population, survey = country.population, country.survey
         if part.zeros:

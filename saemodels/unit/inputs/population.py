@@ -68,7 +68,8 @@ class JoinedSurvey:
     ) -> Iterator[Piece]:
         """All of them, for a census that holds only the other units of the areas ``present``."""
         beside, fitted = self.beside, len(self.frame)
-        labels = plain_index(self.areas.append(beside.areas).unique(), self.areas.name)
+        areas = self.areas.append(beside.areas) if len(beside.areas) else self.areas
+        labels = plain_index(areas.unique(), self.areas.name)
         found = match_labels(labels, present, "the survey", CENSUS)
         whole = np.flatnonzero(_enumerated(labels, found < 0, own, announce))
         found[whole] = len(present) + np.arange(len(whole))

@@ -47,7 +47,8 @@ class Amounts:
 
     def __init__(self, engine_on: EngineOn, units: Cells, values: Floats) -> None:
         rows = values != 0
-        self.areas, self.clusters = _numbered(units.area, rows), np.empty(0, np.intp)
+        self.areas = _numbered(units.area, rows)
+        self.clusters: Ints = np.empty(0, np.intp)
         own = dataclasses.replace(units, area=self.areas[units.area])
         if units.cluster is not None:
             self.clusters = _numbered(units.cluster, rows)
