@@ -135,6 +135,9 @@ def test_refusals():
         bayes(sigma_scale=100)
     with pytest.raises(ValueError, match="takes no poverty_line"):
         fitted().posterior_draws(poverty_line=1)
+    for call in (fitted().predict, fitted().posterior_draws):
+        with pytest.raises(ValueError, match="misfit"):
+            call(misfit="correct")
 
     class Own(BayesMultidimensional):
         def simulate_effects(self, fit, count, rng):

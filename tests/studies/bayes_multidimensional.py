@@ -92,7 +92,9 @@ def against_ebp(sample, reps=300, count=4):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sae.SAEWarning)
         bayes, ebp = (
-            model(*data, **options).fit().get_prediction(reps=reps, rng=0, progress=False)
+            model(*data, **options)
+            .fit()
+            .get_prediction(reps=reps, rng=0, progress=False, misfit="ignore")
             for model in (BayesMultidimensional, sae.MultidimensionalEBP)
         )
     difference = (bayes.estimate - ebp.estimate).abs()

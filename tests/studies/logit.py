@@ -39,7 +39,9 @@ def measure(draw, populations, judged, seed=0):
             warnings.simplefilter("ignore", sae.SAEWarning)
             results = model.fit()
         request = {"interval": "bootstrap"} if number < judged else {"mspe": None}
-        estimates = results.get_prediction(reps=REPS, rng=number, progress=False, **request)
+        estimates = results.get_prediction(
+            reps=REPS, rng=number, progress=False, misfit="ignore", **request
+        )
         table, truth = estimates.summary_frame(), np.ravel(truth)
         error = table["estimate"] - truth
         found = {

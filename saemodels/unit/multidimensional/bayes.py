@@ -86,6 +86,8 @@ class BayesMultidimensionalResults(MultidimensionalResults):
         """
         self._refuse(options)
         self._check_options(options)
+        if str(options.get("misfit")).lower() in ("widen", "correct"):
+            raise ValueError("Posterior draws take the model as true. Leave misfit out.")
         self.model._need_survey("The posterior")
         predictor: Any = self._predictor(exog, **options)
         if not isinstance(predictor, PosteriorPredictor):
