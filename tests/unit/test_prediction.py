@@ -11,7 +11,6 @@ from scipy import stats
 
 import saemodels as sae
 from saemodels.base.results import predictor_of
-from saemodels.tools.workers import Run
 from saemodels.indicators import read_indicators
 from saemodels.tools.workers import Run
 from saemodels.unit.kernels import errors, linear_law

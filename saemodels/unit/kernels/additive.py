@@ -121,9 +121,8 @@ def with_sharing(cells: Cells, census: Census, blocks: Floats | None) -> Cells:
     total, squares = (np.bincount(part, x * others)[part] for x in (cells.weight, cells.squares))
     together: Floats
     if blocks is None:
-        together = np.bincount(named, census.clusters.values[0, own] ** 2, part.max(initial=0) + 1)[
-            part
-        ]
+        sizes = census.clusters.values[0, own]
+        together = np.bincount(named, sizes**2, part.max(initial=0) + 1).astype(float)[part]
     else:
         together = total**2 / blocks[cells.area]
     shared = (together - squares) / np.maximum(total**2 - squares, 1e-12 * total**2 + 1e-300)

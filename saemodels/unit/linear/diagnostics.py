@@ -77,7 +77,7 @@ def _brown(model: UnitModel, fit: UnitFit, eblup: Floats | None) -> tuple[dict[s
     direct = np.bincount(codes, weights * values) / totals
     scores, area = weights * (values - direct[codes]), codes
     if (clusters := model.clusters) is not None:
-        scores, area = np.bincount(clusters.codes, scores), clusters.area
+        scores, area = np.bincount(clusters.codes, scores).astype(float), clusters.area
     n, squares = np.bincount(area), np.bincount(area, scores**2) / totals**2
     usable = (domain >= 0) & (n > 1)
     variance = squares[usable] * n[usable] / (n[usable] - 1) + fit.effect_var[usable]

@@ -29,8 +29,8 @@ def coherent(moved: Floats, plain: Floats, indicators: Indicators) -> Floats:
     for member in indicators.members:
         parts = [places.get(part.names[0]) for part in member.ratio_of or ()]
         if len(member.names) == 1 and parts and None not in parts:
-            (top, bottom), own = (found[..., at] for at in parts), places[member.names[0]]
-            ratio = np.divide(top, bottom, out=found[..., own].copy(), where=bottom > 0)
-            found[..., own] = np.clip(ratio, *member.bounds)
-            found[..., parts[0]] = found[..., own] * bottom
+            (top, bottom), place = (found[..., at] for at in parts), places[member.names[0]]
+            ratio = np.divide(top, bottom, out=found[..., place].copy(), where=bottom > 0)
+            found[..., place] = np.clip(ratio, *member.bounds)
+            found[..., parts[0]] = found[..., place] * bottom
     return found

@@ -138,7 +138,7 @@ class MisfitPredictor(UnitPredictor):
         if self.areas is not None and added.any():
             shift[:, added] = self._of_groups(self.areas)[:, added]
         moved = coherent(self.cells.clip(plain + shift), plain, self.indicators)
-        return np.where(np.isfinite(moved) & shift.any(axis=1)[:, None], moved - plain, 0)
+        return np.where(np.isfinite(moved) & shift.any(axis=1, keepdims=True), moved - plain, 0)
 
     def _of_groups(self, areas: "MisfitPredictor") -> Floats:
         """The areas' own corrections, so that they still add up to their groups'."""

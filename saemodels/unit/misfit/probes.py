@@ -65,7 +65,7 @@ class Probes:
             tails,
             size @ self.fitted,
             resid @ self.curved,
-            self._between(size, self.counts),
+            self._between(size, 1.0 * self.counts),
             self._between(resid * self.within, self._by_area(self.within**2)),
             (self._by_area(size) * law.at.effects.mean[:, :-1]).sum(axis=1)
             / np.sqrt(law.at.effects.mean[:, :-1] ** 2 @ self.counts + 1e-300),
