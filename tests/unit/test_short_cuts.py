@@ -54,6 +54,15 @@ def test_few_clusters_get_effects_of_their_own():
     assert simulated + units.rest == pytest.approx(parts.weight)
 
 
+def test_many_clusters_keep_their_pairs():
+    cells = cells_of([np.ones(count) for count in (300, 1400, 300)], shared=19 / 1999)
+    parts, _ = SimulatedUnits.of(cells, 16).in_clusters(cells)
+    sizes, shared = np.bincount(-1 - parts.cluster, parts.weight), parts.shared[::3]
+    assert sizes.sum() == pytest.approx(2000)
+    assert shared @ (sizes * (sizes - 1)) == pytest.approx(2000 * 19)
+    assert shared == pytest.approx([1] * 16 + [0], abs=0.04)
+
+
 def test_the_table_of_normal_chances():
     z = np.append(np.linspace(-9, 9, 100_001), [-np.inf, np.inf, np.nan])
     np.testing.assert_allclose(rough_ndtr(z), special.ndtr(z), rtol=0, atol=3e-8)

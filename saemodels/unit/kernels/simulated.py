@@ -17,8 +17,8 @@ USUAL_UNITS = 16
 MOST_SKEW = 0.25
 _MOST_IN_DOMAIN = 2**15
 _PILOT_FITS = 8
-#: Up to so many unlinked clusters of an area get effects of their own, and more share one.
-MOST_CLUSTERS = 32
+#: The effects that are drawn for the unlinked clusters of an area.
+MOST_CLUSTERS = 16
 _HALVINGS, _STEEPEST = 30, 40
 
 
@@ -61,9 +61,11 @@ class SimulatedUnits:
         return cls(np.arange(len(cells)), weight, np.zeros(len(cells)), cells.weight - weight)
 
     def in_clusters(self, cells: Cells) -> tuple[Cells, Self]:
-        """The cells and their units, dealt to clusters of equal size where those are few.
+        """The cells and their units, dealt to clusters of equal size in place of the unlinked ones.
 
-        One shared effect gives a sum its variance only to first order, too little for a rare event.
+        Where those are many, fewer and larger ones take a share of the units, and the others are
+        left loose. As many pairs then share a cluster as in the census, which gives any sum its
+        variance. One effect for all would give too little, above all to a rare event.
         """
         if cells.shared is None or cells.squares is None or not len(cells):
             return cells, self
@@ -71,27 +73,29 @@ class SimulatedUnits:
         run = np.zeros(len(cells), np.intp) if isinstance(run, slice) else run
         total, squares = (np.bincount(run, x)[run] for x in (cells.weight, cells.squares))
         pairs = cells.shared * (total**2 - squares)
-        groups = (total**2 / (pairs + squares) + 1e-6).astype(np.intp)
-        groups[(groups > MOST_CLUSTERS) | (groups < 1)] = 1
-        if groups.max() == 1:
+        real = np.where(pairs > 0, np.maximum(total**2 / (pairs + squares) + 1e-6, 1), 1)
+        clusters = np.minimum(real, MOST_CLUSTERS).astype(np.intp)
+        if clusters.max() == 1:
             return cells, self
+        many = real >= MOST_CLUSTERS + 1
+        dealt, groups = np.where(many, np.sqrt(clusters / real), 1), clusters + many
         starts, whole = np.cumsum(groups) - groups, np.arange(len(cells)).repeat(groups)
-        group = np.arange(len(whole)) - starts[whole]
-        part = starts[self.cell] + np.arange(len(self.cell)) % groups[self.cell]
+        group, turn = np.arange(len(whole)) - starts[whole], np.arange(len(self.cell))
+        place = np.minimum(turn * GOLDEN % 1 / dealt[self.cell], 1) * MOST_CLUSTERS
+        place = np.where(many[self.cell], place.astype(np.intp), turn % clusters[self.cell])
+        part, loose = starts[self.cell] + place, group == MOST_CLUSTERS
         simulated = np.bincount(part, self.weight, len(whole)).astype(float)
+        shares = np.where(loose, 1 - dealt[whole], (dealt / clusters)[whole])
         complete = np.abs(self.rest) <= 1e-9 * cells.weight
-        weight = np.where(complete[whole], simulated, (cells.weight / groups)[whole])
-        cluster = run[whole] * MOST_CLUSTERS + group
-        together = np.bincount(run[whole], weight * np.bincount(cluster, weight)[cluster])[run]
-        shared = np.clip(pairs / np.maximum(together - squares, 1e-12 * total**2), 0, 1)
+        weight = np.where(complete[whole], simulated, cells.weight[whole] * shares)
+        cluster = run[whole] * (MOST_CLUSTERS + 1) + group
+        sizes = np.bincount(cluster, weight)[cluster] * ~loose
+        together = np.bincount(run[whole], weight * sizes)[run] - dealt * squares
+        shared = np.clip(pairs / np.maximum(together, 1e-12 * total**2), 0, 1)
+        shared = np.where(groups > 1, shared, cells.shared)[whole] * ~loose
         parts = cells.take(whole)
         assert parts.cluster is not None
-        parts = replace(
-            parts,
-            weight=weight,
-            cluster=parts.cluster - group,
-            shared=np.where(groups > 1, shared, cells.shared)[whole],
-        )
+        parts = replace(parts, weight=weight, cluster=parts.cluster - group, shared=shared)
         order = np.argsort(cluster, kind="stable")
         units = replace(self, cell=np.argsort(order)[part], rest=(weight - simulated)[order])
         return parts.take(order), units
