@@ -62,12 +62,13 @@ def on_real(name, seeds=real.REPORTED_SEEDS):
     return scores.assign(warned=100 * biased.seed.nunique() / len(seeds))
 
 
-def on_true(seeds, areas=40, size=250, sampled=30, n=25):
+def on_true(seeds, linked, modes, areas=40, size=250, sampled=30, n=25):
     """Log-normal populations. The MSPE over the true one, coverage, and how often a bias warns."""
     rows, alarms = [], 0
     for seed in seeds:
         rng = np.random.default_rng(seed)
         census = pd.DataFrame({"area": np.arange(areas).repeat(size)})
+        census["unit"] = census.index
         census["x"] = rng.normal(size=len(census)) + 0.4 * rng.normal(size=areas)[census.area]
         logs = 0.4 * census.x + 0.2 * rng.normal(size=areas)[census.area]
         census["y"] = np.exp(3 + logs + 0.5 * rng.normal(size=len(census)))
@@ -75,10 +76,11 @@ def on_true(seeds, areas=40, size=250, sampled=30, n=25):
         truth = census.assign(poor=census.y < 12).groupby("area")
         truth = truth.agg(mean=("y", "mean"), headcount=("poor", "mean"), gini=("y", real.gini))
         options = {"area": "area", "population": census, "transform": "log"}
+        options |= {"unit_id": "unit"} if linked else {}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             results = sae.NestedErrorEBP("y ~ x", survey, **options).fit()
-            for misfit in ("auto", "correct"):
+            for misfit in modes:
                 table = predict(results, 12, seed, misfit=misfit).summary_frame()
                 table = table.assign(truth=truth.to_numpy().ravel(), method=misfit, seed=seed)
                 rows.append(table.reset_index().rename(columns={"in_sample": "sampled"}))
@@ -105,6 +107,8 @@ if __name__ == "__main__":
         if name == "tables":
             tables()
         elif name == "true":
-            print(on_true(range(200)).round(2).to_string())
+            for linked in (True, False):
+                modes = ("ignore", "auto", "correct")[: 2 + linked]
+                print(f"linked={linked}", on_true(range(200), linked, modes).round(2).to_string())
         else:
             on_real(name).to_csv(KEPT / f"{name}.csv")

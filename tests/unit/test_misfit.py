@@ -55,17 +55,18 @@ def scored(found, seed):
 
 @pytest.mark.parametrize("options", [{"errors": "empirical"}, {"weights": "w", "unit_id": "unit"}])
 def test_intervals_hold_where_the_model_is_wrong(options):
+    textbook = {name: value for name, value in options.items() if name != "errors"}
     found = {
         misfit: pd.concat(
-            scored(table(fit(seed, **options), misfit=misfit, reps=200, **ASKED), seed)
+            scored(table(fit(seed, **model), misfit=misfit, reps=200, **ASKED), seed)
             for seed in range(3)
         )
         .groupby(level=1)[["inside", "squared", "mspe"]]
         .mean()
         .loc[["headcount", "gini"]]
-        for misfit in ("ignore", "auto", "correct")
+        for misfit, model in {"ignore": textbook, "auto": textbook, "correct": options}.items()
     }
-    assert (found["ignore"].inside < 0.9).all()
+    assert (found["ignore"].inside < 0.85).all()
     for misfit in ("auto", "correct"):
         assert (found[misfit].inside > 0.9).all()
         assert (found[misfit].mspe / found[misfit].squared).between(0.7, 2).all()

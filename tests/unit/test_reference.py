@@ -135,7 +135,7 @@ def test_eusilca_pseudo_eb():
 def test_eusilca_bootstrap():
     case = reference.case("unit/eusilca_mse_bootstrap_log")
     found = eusilca(case, transform="log").mspe(
-        "bootstrap", poverty_line=case["settings"]["threshold"], reps=400, rng=1
+        "bootstrap", misfit="ignore", poverty_line=case["settings"]["threshold"], reps=400, rng=1
     )
     for name, expected in case["values"]["independent"]["mse"].items():
         ratio = found.loc[case["values"]["areas"], NAMES[name]] / expected
