@@ -41,7 +41,7 @@ def test_csv_with_names_sizes_and_decimal_commas(tmp_path):
 def test_a_unit_level_model_supplies_the_sizes(tmp_path):
     country = sae.datasets.make_country(households=3000, areas=10, rng=1)
     fit = sae.NestedErrorEBP(
-        "income ~ age", country.survey, area="area", population=country.census
+        "income ~ age", country.survey, area="area", population=country.census, transform="log"
     ).fit()
     estimates = fit.get_prediction(indicators="headcount", poverty_line=300, reps=20, rng=1)
     estimates.save(tmp_path / "e.sae")

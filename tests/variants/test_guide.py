@@ -53,7 +53,8 @@ def test_it_maximises_the_likelihood(results):
 def test_every_hook_is_in_the_table():
     text = GUIDE.read_text(encoding="utf-8")
     for family in (sae.FayHerriot, sae.NestedErrorEBP, sae.SPREEModel):
-        hooks = [n for n, v in vars(family).items() if (v.__doc__ or "").startswith("Hook:")]
+        members = {n: v for cls in family.__mro__ for n, v in vars(cls).items()}
+        hooks = [n for n, v in members.items() if (v.__doc__ or "").startswith("Hook:")]
         assert len(hooks) >= 4
         for name in hooks:
             code = getattr(getattr(family, name), "__code__", None)
