@@ -167,8 +167,12 @@ class LinearLaw(Law):
         if observed is not None and units.link is not None and known.any():
             values = np.hstack([values, observed[:, units.link[known]]])
             weights = np.append(weights, units.weight[known])
-        unobserved = units.weight[~known].sum() / units.weight.sum()
-        return indicators.smoothed(values, weights, _QUANTILE_WIDTH * unobserved)
+        shares = units.weight[~known] / units.weight.sum()
+        width = _QUANTILE_WIDTH * shares.sum()
+        if known.any():
+            # Chance moves an observed unit's rank among the others by about this much.
+            width = max(width, np.sqrt(0.75 * shares @ shares))
+        return indicators.smoothed(values, weights, width)
 
 
 @dataclass(frozen=True)
