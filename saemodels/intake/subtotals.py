@@ -68,7 +68,10 @@ def beyond_chance(matches: list[Subtotal], limit: float = SUSPECT) -> list[Subto
         if match.chance < 0.2:
             best.setdefault(match.row, match)
     ranked = list(best.values())
-    together = special.gammainc(np.arange(1, len(ranked) + 1), [m.chance for m in ranked])
+    # Rows that match the same members, as when the largest add up to the rest, are one coincidence.
+    seen: dict[bytes, int] = {}
+    events = [seen.setdefault(match.members.tobytes(), len(seen) + 1) for match in ranked]
+    together = special.gammainc(events, [m.chance for m in ranked])
     if not (together < limit).any():
         return []
     ranked = ranked[: np.flatnonzero(together < limit)[-1] + 1]

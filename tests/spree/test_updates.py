@@ -81,3 +81,12 @@ def test_small_study_of_updates():
         assert accuracy["EBP-MSPREE"]["not_poor"] < accuracy[rival]["not_poor"]
     assert honesty["EBP-MSPREE"]["coverage, not_poor"] > 0.88
     assert moved["dynamic"]["not_poor"] < moved["fixed"]["not_poor"]
+
+
+@pytest.mark.filterwarnings("ignore:.*If it holds totals")
+def test_large_areas_that_happen_to_add_up_to_the_rest_are_kept():
+    sizes = np.sort(np.random.default_rng(0).lognormal(7.5, 0.6, 80).round())
+    top = np.searchsorted(sizes[::-1].cumsum(), sizes.sum() / 2)
+    sizes[-1] += sizes[:-top].sum() - sizes[-top:].sum()
+    sizes = pd.Series(np.random.default_rng(1).permutation(sizes))
+    assert_allclose(sae.spree.allocate(sizes.sum(), size=sizes), sizes)

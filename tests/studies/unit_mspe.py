@@ -97,6 +97,7 @@ def simulate(setting, seed=1):
             rng=rng,
             progress=False,
             interval="bootstrap",
+            misfit="ignore",
             **setting.request,
         ).summary_frame()
         truth = true_values(population, setting).ravel()

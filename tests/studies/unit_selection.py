@@ -124,7 +124,7 @@ def coverage(design, reps, rng, logged, quantiles=False, bootstrap=100):
             below = np.sign(ends - truth[..., None]) / 2 + 0.5
             rows.append(100 * below.mean(axis=0).T)
             continue
-        ours, plain = (r.get_prediction(**options) for r in (choice, choice.best))
+        ours, plain = (r.get_prediction(misfit="ignore", **options) for r in (choice, choice.best))
         figures = [covers(e.intervals, truth.ravel()).reshape(truth.shape) for e in (ours, plain)]
         figures += [ours.mspe, plain.mspe, (ours.estimate - truth) ** 2]
         rows.append(np.mean(figures, axis=1))
