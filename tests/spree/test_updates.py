@@ -1,6 +1,7 @@
 """EBP-MSPREE: a census table that a unit-level model predicts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
