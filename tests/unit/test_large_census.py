@@ -150,6 +150,15 @@ def test_a_cluster_gives_the_same_numbers_and_survives_a_killed_worker(
     assert all(summary.table is None and not len(summary.observed) for summary in arrived)
 
 
+@pytest.fixture
+def interruptible():
+    """A job in the background starts with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_stops_the_work_and_leaves_the_results_usable(small_tasks, monkeypatch, n_jobs):
     res, started, run_task = fit(), [], census_pass.RowTask.__call__
