@@ -126,6 +126,14 @@ def test_a_true_model_is_mostly_left_alone():
     assert sum("are biased" in " ".join(estimates.notes) for estimates in found) <= 1
 
 
+@pytest.mark.parametrize("seed, wrong", [(0, True), (0, False), (1, False), (2, False)])
+def test_the_notes_claim_a_correction_only_if_estimates_moved(seed, wrong):
+    res, asked = fit(seed, wrong), {"indicators": "headcount", "poverty_line": LINE, "mspe": None}
+    plain, found = (res.get_prediction(misfit=m, **asked) for m in ("ignore", "correct"))
+    moved, notes = not found.estimate.equals(plain.estimate), " ".join(found.notes)
+    assert ("Corrected: 'headcount'" in notes, "no correction" in notes) == (moved, not moved)
+
+
 def test_corrections_do_not_depend_on_the_bootstrap_or_on_the_other_areas():
     asked = {"indicators": "headcount", "poverty_line": LINE, "misfit": "correct"}
     whole, census = fit().predict(**asked), country()[1]

@@ -5,6 +5,7 @@ import numpy as np
 from saemodels.indicators import Indicators
 from saemodels.prediction.predictor import Report
 from saemodels.tools.arrays import Floats
+from saemodels.tools.messages import few
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.misfit.stage import Misfit
 from saemodels.unit.specification import UnitModel
@@ -48,7 +49,10 @@ def compare(report: Report, part: Misfit, asked: Indicators, mode: str, remedy: 
                 f"{remedy} may remove its cause."
             )
     if said:
-        after = " The estimates are corrected for this." * (mode == "correct")
+        moved = [asked.names[part.columns[c.position]] for c in part.each if c.chance > 0]
+        after = ""
+        if mode == "correct":
+            after = f" Corrected: {few(moved)}." if moved else " That calls for no correction."
         report.note(f"The model against the survey, on the same units: {', '.join(said)}.{after}")
 
 
