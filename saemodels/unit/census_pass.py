@@ -16,6 +16,7 @@ from saemodels.indicators import Indicators
 from saemodels.tools.arrays import Bools, Floats, Ints
 from saemodels.tools.workers import Run
 from saemodels.unit.kernels import additive
+from saemodels.unit.kernels.binning import Binning, with_sharing
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.law import Law
 
@@ -203,7 +204,7 @@ class _RowTasks(Sequence[RowTask]):
         return RowTask(self.job, self.laws.cut(block, links), table, block.start)
 
 
-def _cell_sums(job: Job, census: Census, laws: Laws, binning: additive.Binning) -> Floats:
+def _cell_sums(job: Job, census: Census, laws: Laws, binning: Binning) -> Floats:
     known, count = (
         Cells.from_table(census.observed, job.columns, job.clustered),
         len(census.layout.labels),
@@ -212,7 +213,7 @@ def _cell_sums(job: Job, census: Census, laws: Laws, binning: additive.Binning) 
     if real:
         cells = cells.take(slice(0))
     elif job.clustered and laws.true is not None:
-        cells = additive.with_sharing(cells, census, job.blocks)
+        cells = with_sharing(cells, census, job.blocks)
     ends = np.unique([0, *cells.domain[::_TASK_CELLS], count]).tolist()
     tasks = []
     for domains in pairwise(ends):
@@ -226,7 +227,7 @@ def _cell_sums(job: Job, census: Census, laws: Laws, binning: additive.Binning) 
 
 
 def census_pass(
-    job: Job, census: Census, laws: Laws, binning: additive.Binning | None
+    job: Job, census: Census, laws: Laws, binning: Binning | None
 ) -> tuple[Floats, Floats]:
     """The estimates, with the true values of replicates or else the Monte Carlo errors.
 

@@ -31,7 +31,7 @@ from saemodels.unit.engine import Refits, Resampling
 from saemodels.unit.fit import UnitFit
 from saemodels.unit.inputs.means import read_means
 from saemodels.unit.inputs.population import Population
-from saemodels.unit.kernels.additive import Binning
+from saemodels.unit.kernels.binning import Binning
 from saemodels.unit.kernels.law import Law
 from saemodels.unit.kernels.linear_law import LinearLaw
 from saemodels.unit.kernels.means import Means, prasad_rao
