@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import saemodels as sae
 from saemodels.unit.misfit.posterior import Caution, MisfitPosterior
+from saemodels.unit.misfit.selection import Selection
 from tests.studies import unit_misfit
 from tests.studies.real_populations import gini
 
@@ -250,3 +251,36 @@ def test_the_multidimensional_index_stays_incidence_times_intensity():
     assert_allclose(found["index"], found["incidence"] * found["intensity"])
     truth = (census.a + census.b + census.c >= 2).mean()
     assert abs(found["incidence"].mean() - truth) < 0.7 * abs(plain["incidence"].mean() - truth)
+
+
+def test_unsampled_areas_are_covered_where_the_survey_takes_the_large_and_rich():
+    inside = {"ignore": [], "auto": []}
+    for seed in range(4):
+        rng, sizes = np.random.default_rng(seed), np.geomspace(2000, 60, 40).astype(int)
+        census = pd.DataFrame({"area": np.arange(40).repeat(sizes)})
+        census["x"] = rng.normal(size=len(census))
+        effects = 0.25 * np.log(sizes) + 0.1 * rng.normal(size=40)
+        logs = effects[census.area] + 0.3 * census.x + 0.4 * rng.normal(size=len(census))
+        census["y"] = np.exp(logs)
+        survey = census[census.area < 25].groupby("area").head(20)
+        model = sae.NestedErrorEBP("y ~ x", survey, area="area", population=census, transform="log")
+        truth, results = census.groupby("area").y.mean().to_numpy(), model.fit()
+        found = {m: table(results, indicators="mean", misfit=m, reps=200) for m in inside}
+        assert_allclose(found["auto"].estimate, found["ignore"].estimate)
+        for misfit, own in found.items():
+            inside[misfit] += list(((own.lower <= truth) & (truth <= own.upper))[25:])
+    assert np.mean(inside["ignore"]) < 0.7 < 0.9 < np.mean(inside["auto"])
+
+
+def test_the_trend_with_size_is_that_of_least_squares():
+    rng = np.random.default_rng(1)
+    sizes, samples = rng.lognormal(6, 1, 30), np.where(np.arange(30) < 20, 10.0, 0)
+    departures = 0.1 * np.log(sizes) + rng.normal(0, 0.2, 30)
+    found, line = (
+        Selection.of(departures, samples, sizes),
+        stats.linregress(np.log(sizes[:20]), departures[:20]),
+    )
+    away = np.log(sizes[20:]) - np.log(sizes[:20]).mean()
+    assert found.pvalue == pytest.approx(line.pvalue)
+    assert_allclose(found.shared, np.r_[np.zeros(20), np.hypot(line.slope, line.stderr) * away])
+    assert Selection.of(departures, samples + 1, sizes) is None

@@ -15,7 +15,7 @@ from saemodels.unit.misfit.probes import Probes
 from saemodels.unit.misfit.scales import Scales
 
 _STREAM = 6
-_REAL_PAIRS = 32
+_REAL_PAIRS, _SYNTHETIC_PAIRS = 32, 8
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class SurveyDepartures:
     expected: Floats
     #: By column, how many times the replicates' variance the real survey's noise has.
     inflation: Floats
+    #: The real survey's departures from what the model expects of areas without a sample.
+    with_effects: Floats | None = None
 
     def as_noisy_as(self, other: "SurveyDepartures") -> "SurveyDepartures":
         """With the noise of other replicates."""
@@ -44,16 +46,21 @@ class SurveyDepartures:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Compares surveys with their fits, in the domains of ``direct``."""
+    """Compares surveys with their fits, in the domains of ``direct``.
+
+    A ``synthetic`` comparison takes the survey's areas as unsampled.
+    """
 
     direct: DirectByDomain
     resampling: Resampling
     probes: Probes | None
+    synthetic: bool = False
 
     @cached_property
     def _everyone(self) -> Cells:
         """The survey's units as if in unsampled clusters, as most of the population's are."""
-        units = self.resampling.engine.survey.units
+        survey = self.resampling.engine.survey
+        units = replace(survey.units, area=survey.units.area + self.synthetic * len(survey.counts))
         return units if units.cluster is None else replace(units, cluster=-1 - units.cluster)
 
     @cached_property
@@ -105,6 +112,14 @@ class Comparison:
         block: Refits = self.resampling.block(task)
         assert block.values is not None
         return self.compared(block.law, block.values, 2, 1 + task[0])
+
+    def with_effects(self, law: Law, values: Floats, found: SurveyDepartures) -> SurveyDepartures:
+        synthetic = replace(self, probes=None, synthetic=True)
+        direct, expected, *_ = synthetic.compared(law.rough(), values, _SYNTHETIC_PAIRS, 0)
+        with np.errstate(all="ignore"):
+            return replace(
+                found, with_effects=(direct - expected)[0] / found.scales(found.expected)
+            )
 
     def departures(self, law: Law, values: Floats, scales: Scales) -> SurveyDepartures:
         """Those of the real survey's ``values`` under its ``law``, and of the replicates."""

@@ -26,12 +26,17 @@ class Caution:
     clip: float
 
 
-def caution_for(correcting: bool, additive: bool) -> Caution:
-    """A correction is asked for, so it looks harder for misfit, but gives one sample less say.
+def caution_for(correcting: bool, additive: bool, rate: bool) -> Caution:
+    """A correction is asked for, so it looks harder for misfit.
 
-    The model's own MSPE of a Gini is next to nothing, so there too small a misfit costs more.
+    The area effects carry most of a mean's error, less of a rate's and next to none of a Gini's.
+    The less they carry, the more it costs to find too small a misfit.
     """
-    return Caution(0.2, -0.5 if additive else -0.2, 2.5) if correcting else Caution(0.05, 0, 3)
+    if not correcting:
+        return Caution(0.05, 0, 3)
+    if additive and not rate:
+        return Caution(0.2, -0.8, 2.5)
+    return Caution(0.2, -0.2 if rate else 0.2, 4)
 
 
 @dataclass(frozen=True)

@@ -79,14 +79,17 @@ class MisfitPredictor(UnitPredictor):
         kinds = indicators.each("additive"), indicators.each("in_units"), self.fit.transform
         scales = Scales(cells.lower[columns], cells.upper[columns], *kinds)
         real, correcting = (law, self.view.values, scales), self.query.misfit == "correct"
-        departures = Comparison(direct, resampling, probes).departures(*real)
+        comparison = Comparison(direct, resampling, probes)
+        departures, sizes = comparison.departures(*real), carry.T @ self.layout.size
+        if sizes[departures.sizes == 0].any():
+            departures = comparison.with_effects(law, self.view.values, departures)
         if correcting and probes and self.model.errors is None:
             # A correction follows the sample's noise, which real tails make unlike the normal's.
             resid = standardized(self.model, self.fit).resid
             truth = engine.truth(fit, resid[np.isfinite(resid)])
             tailed = replace(resampling, truth=truth, run=replace(run, reps=_FEWER_REPS))
             departures = departures.as_noisy_as(Comparison(direct, tailed, None).departures(*real))
-        return Misfit.of(departures, np.flatnonzero(columns), carry, correcting)
+        return Misfit.of(departures, np.flatnonzero(columns), carry, sizes, correcting)
 
     @cached_property
     def _by_area(self) -> Bools:

@@ -11,6 +11,7 @@ from saemodels.unit.misfit import evidence
 from saemodels.unit.misfit.departures import SurveyDepartures
 from saemodels.unit.misfit.posterior import MisfitPosterior, caution_for
 from saemodels.unit.misfit.scales import Scales
+from saemodels.unit.misfit.selection import Selection
 
 # Where a departure is a rare event, replicates may never show one.
 _LEAST_NOISE = 0.2
@@ -27,12 +28,14 @@ class Bias:
 
 @dataclass(frozen=True)
 class ColumnMisfit:
-    """``chance`` is that of there being any misfit."""
+    """``chance`` is that of there being any misfit, and ``selection_chance`` of its selection."""
 
     position: int
     posterior: MisfitPosterior
     chance: float
     bias: Bias
+    selection: Selection | None
+    selection_chance: float
 
 
 def _with_least_noise(found: Floats, sizes: Floats) -> Floats:
@@ -44,7 +47,9 @@ def _with_least_noise(found: Floats, sizes: Floats) -> Floats:
     return np.vstack([found[0], found[1:] + turned * np.sqrt(np.maximum(least - noise, 0))])
 
 
-def _columns(departures: SurveyDepartures, correcting: bool) -> Iterator[ColumnMisfit]:
+def _columns(
+    departures: SurveyDepartures, sizes: Floats, correcting: bool
+) -> Iterator[ColumnMisfit]:
     probes = departures.probes, departures.shape_scores
     overall = [evidence.residual_pvalue(*probes)] if departures.probes.size else []
     units, expected = departures.scales(departures.expected), departures.expected
@@ -55,7 +60,8 @@ def _columns(departures: SurveyDepartures, correcting: bool) -> Iterator[ColumnM
         if not len(used) or not found[1:, used].any():
             continue
         found = _with_least_noise(found[:, used], departures.sizes[used])
-        caution = caution_for(correcting, departures.scales.additive[position])
+        scales = departures.scales
+        caution = caution_for(correcting, scales.additive[position], scales.rates[position])
         noisy = np.vstack([found[0], found[1:] * np.sqrt(departures.inflation[position])])
         posterior = MisfitPosterior.of(noisy, used, len(expected), caution)
         own = evidence.indicator_pvalue(found)
@@ -65,7 +71,14 @@ def _columns(departures: SurveyDepartures, correcting: bool) -> Iterator[ColumnM
             survey = np.abs(expected[used, position].mean() + unit * bias)
             pvalue = 2 * special.stdtr(len(found) - 1, -np.abs(bias) / np.float64(error))
             said = Bias(float(-unit * bias / survey), float(unit * error / survey), float(pvalue))
-        yield ColumnMisfit(position, posterior, chance, said)
+        selection, selection_chance = None, 0.0
+        if departures.with_effects is not None:
+            selection = Selection.of(departures.with_effects[:, position], departures.sizes, sizes)
+        if selection is not None:
+            selection_chance = max(
+                chance, evidence.chance_of_misfit(caution.level, selection.pvalue)
+            )
+        yield ColumnMisfit(position, posterior, chance, said, selection, selection_chance)
 
 
 @dataclass(frozen=True)
@@ -80,13 +93,19 @@ class Misfit:
 
     @classmethod
     def of(
-        cls, departures: SurveyDepartures, columns: Ints, carry: sparse.csr_array, correcting: bool
+        cls,
+        departures: SurveyDepartures,
+        columns: Ints,
+        carry: sparse.csr_array,
+        sizes: Floats,
+        correcting: bool,
     ) -> "Misfit":
-        return cls(list(_columns(departures, correcting)), departures.scales, columns, carry)
+        """``sizes`` are those of the areas in the population."""
+        return cls(list(_columns(departures, sizes, correcting)), departures.scales, columns, carry)
 
     @property
     def found(self) -> bool:
-        return any(column.chance > 0 for column in self.each)
+        return any(column.chance + column.selection_chance > 0 for column in self.each)
 
     def correction(self, estimates: Floats) -> Floats:
         """The expected misfit of these estimates, (domains, columns)."""
@@ -99,7 +118,7 @@ class Misfit:
         self, estimates: Floats, applied: Floats | None, replicates: Ints, rng: np.random.Generator
     ) -> Floats:
         """The misfit in these replicates, around the correction that was ``applied``, if any."""
-        scores = rng.standard_normal((len(replicates), 1 + self.carry.shape[1]))
+        scores, others = rng.standard_normal((2, len(replicates), 1 + self.carry.shape[1]))
         drawn = np.zeros((len(replicates), *estimates.shape))
         for column in self.each:
             posterior, chance = column.posterior, column.chance
@@ -107,7 +126,10 @@ class Misfit:
             if applied is not None:
                 # The variance, around its mean, of what is this misfit or else is none.
                 own -= (1 - np.sqrt(1 - chance)) * posterior.mean
-            drawn[..., column.position] = np.sqrt(chance) * (self.carry @ own.T).T
+            own *= np.sqrt(chance)
+            if column.selection is not None:
+                own += np.sqrt(column.selection_chance) * column.selection.draw(others)
+            drawn[..., column.position] = (self.carry @ own.T).T
         # Signs alternate, so that an interval stays around its estimate.
         drawn *= np.where(replicates % 2, -1.0, 1.0)[:, None, None] * self.scales(estimates)
         return drawn if applied is None else drawn + applied
