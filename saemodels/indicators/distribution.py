@@ -146,7 +146,7 @@ class SmoothedDistribution(Distribution):
         self.width = width
 
     def quantile(self, p: float) -> Floats:
-        width = min(self.width, p / 2, (1 - p) / 2)
+        width = min(self.width, p, 1 - p)
         values, shares, running = self._ordered
         inside = np.minimum(running, p + width) - np.maximum(running - shares, p - width)
         return (values * np.maximum(inside, 0)).sum(axis=1) / (2 * width)

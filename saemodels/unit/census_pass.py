@@ -22,7 +22,7 @@ from saemodels.unit.kernels.law import Law
 
 # A task simulates about this many values, which takes a fraction of a second.
 TASK_VALUES = 2**24
-_TASK_CELLS, _TASK_ROWS = 512, 2**17
+_TASK_CELLS, _TASK_GRIDDED_CELLS, _TASK_ROWS = 512, 2048, 2**17
 _ROWS_PER_DOMAIN = 100
 _LEAST_PER_ROW = 128
 _POINT, _ESTIMATE, _TRUTH, _CELLS = 1, 2, 3, 5
@@ -214,7 +214,8 @@ def _cell_sums(job: Job, census: Census, laws: Laws, binning: Binning) -> Floats
         cells = cells.take(slice(0))
     elif job.clustered and laws.true is not None:
         cells = with_sharing(cells, census, job.blocks)
-    ends = np.unique([0, *cells.domain[::_TASK_CELLS], count]).tolist()
+    step = _TASK_GRIDDED_CELLS if laws.fitted.gridded else _TASK_CELLS
+    ends = np.unique([0, *cells.domain[::step], count]).tolist()
     tasks = []
     for domains in pairwise(ends):
         own: Any = known.between(*domains)

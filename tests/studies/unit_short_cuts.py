@@ -43,7 +43,7 @@ class Setting:
 
 
 PEOPLE = {"population_weights": "people"}
-CLUSTERS = {"clusters": "cluster"}
+CLUSTERS, BOX_COX = {"clusters": "cluster"}, {"transform": "box-cox"}
 RECOMMENDED = CLUSTERS | {"link_clusters": True, "errors": "empirical"}
 SETTINGS = {
     "Areas of 20": Setting(size=20, sample=5),
@@ -57,12 +57,13 @@ SETTINGS = {
     "Heavy tail: empirical errors from t(5)": Setting(100, df=5, model={"errors": "empirical"}),
     "Population weights, log-normal": Setting(request=PEOPLE),
     "A quarter poor, by each household's own line": Setting(request={"poverty_line": "line"}),
-    "Box-Cox": Setting(size=100, model={"transform": "box-cox"}),
+    "Box-Cox": Setting(size=100, model=BOX_COX),
     "Clusters of 20, not linked": Setting(sd_cluster=0.25, model=CLUSTERS),
     "1% poor, with population weights": Setting(poor=0.01, request=PEOPLE),
     "2% poor, clusters not linked": Setting(poor=0.02, sd_cluster=0.25, model=CLUSTERS),
     "2% poor, 40 clusters not linked": Setting(800, 100, 20, 0.02, sd_cluster=0.25, model=CLUSTERS),
     "Recommended call, clusters of 20": Setting(100, sd_cluster=0.25, model=RECOMMENDED),
+    "The same under Box-Cox": Setting(100, sd_cluster=0.25, model=RECOMMENDED | BOX_COX),
 }
 
 

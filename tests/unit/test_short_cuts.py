@@ -8,6 +8,7 @@ from saemodels.census.sums import number_rows
 from saemodels.indicators import read_indicators
 from saemodels.numerics.normal import rough_ndtr
 from saemodels.unit.kernels.cells import Cells
+from saemodels.unit.kernels.grid import Grid
 from saemodels.unit.kernels.simulated import SimulatedUnits
 from tests.studies.unit_short_cuts import EXACT, SETTINGS, SIMULATED, compare
 
@@ -47,7 +48,7 @@ def test_simulated_units_have_the_real_ones_weights():
 def test_few_clusters_get_effects_of_their_own():
     # Of the pairs among 200 units in 10 clusters, 19 in 199 share a cluster.
     cells = cells_of([np.ones(count) for count in (10, 160, 30)], shared=19 / 199)
-    parts, units = SimulatedUnits.of(cells, 16).in_clusters(cells)
+    parts, units = SimulatedUnits.of(cells, 16).in_clusters(cells, np.random.default_rng(1))
     assert np.bincount(-1 - parts.cluster, parts.weight) == pytest.approx(np.full(10, 20))
     assert parts.shared == pytest.approx(1)
     simulated = np.bincount(units.cell, units.weight, len(parts))
@@ -56,7 +57,7 @@ def test_few_clusters_get_effects_of_their_own():
 
 def test_many_clusters_keep_their_pairs():
     cells = cells_of([np.ones(count) for count in (300, 1400, 300)], shared=19 / 1999)
-    parts, _ = SimulatedUnits.of(cells, 16).in_clusters(cells)
+    parts, _ = SimulatedUnits.of(cells, 16).in_clusters(cells, np.random.default_rng(1))
     sizes, shared = np.bincount(-1 - parts.cluster, parts.weight), parts.shared[::3]
     assert sizes.sum() == pytest.approx(2000)
     assert shared @ (sizes * (sizes - 1)) == pytest.approx(2000 * 19)
@@ -83,3 +84,30 @@ def test_keys_are_numbered_in_order(span):
     code, rows = number_rows(list(keys))
     assert code.tolist() == expected.ravel().tolist()
     assert keys[:, rows].tolist() == distinct.tolist()
+
+
+@pytest.mark.parametrize("error_variance", [[[0.3]], [[0.25, 0.3, 0.4]]])
+def test_a_grid_gives_each_cells_expectation(error_variance):
+    rng, error_variance = np.random.default_rng(1), np.array(error_variance)
+    centre, variance = rng.normal(6, 0.5, (3000, 3)), rng.uniform(0, 0.2, (3000, 1))
+    grid = Grid.of(centre, variance, error_variance)
+
+    def chance(centre, variance):
+        return special.ndtr((5.5 - centre) / np.sqrt(variance + error_variance))
+
+    def mean(centre, variance):
+        return np.exp(centre + (variance + error_variance) / 2)
+
+    poor, rich = (grid.read(of(grid.centre, grid.variance)) for of in (chance, mean))
+    assert poor == pytest.approx(chance(centre, variance), abs=1e-3)
+    assert rich == pytest.approx(mean(centre, variance), rel=1e-3)
+    # A variance within 5% of its nodes' leaves 0.05**2 / 3 / 8 of a fourth derivative below 0.56.
+    assert poor.mean() == pytest.approx(chance(centre, variance).mean(), abs=6e-5)
+
+
+def test_no_grid_is_laid_over_few_or_far_cells():
+    centre, variances = np.linspace(0, 1, 500)[:, None], (np.zeros((1, 1)), np.ones((1, 1)))
+    assert Grid.of(centre, *variances) is not None
+    assert Grid.of(centre[::100], *variances) is None
+    assert Grid.of(np.vstack([centre, [[1e12]]]), *variances) is None
+    assert Grid.of(np.vstack([centre, [[np.nan]]]), *variances) is None

@@ -52,6 +52,11 @@ class Law(Batched):
         """Whether `marginals` costs so little that the real data are predicted unit by unit."""
         return True
 
+    @property
+    def gridded(self) -> bool:
+        """Whether `marginals` reads from a grid, whose cost is best shared by many cells."""
+        return False
+
     def __len__(self) -> int:
         raise NotImplementedError
 

@@ -9,13 +9,14 @@ import numpy as np
 from saemodels.indicators import Indicators, Line
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.tools.lazy import lazy
-from saemodels.transforms import BaseTransform, Log
+from saemodels.transforms import BaseTransform, Identity, Log
 from saemodels.unit.kernels.batched import Batched
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.effects import Drawn, Effects
 from saemodels.unit.kernels.errors import ErrorMixture, look_up, normal_table
+from saemodels.unit.kernels.grid import Grid
 from saemodels.unit.kernels.law import Law
-from saemodels.unit.kernels.moments import FINE_NODES, ROUGH_NODES, NormalUnits
+from saemodels.unit.kernels.moments import COMPONENT_NODES, FINE_NODES, ROUGH_NODES, NormalUnits
 from saemodels.unit.kernels.representatives import even_errors, representatives
 
 #: A cell's width, in standard deviations of the unit errors.
@@ -84,6 +85,11 @@ class LinearLaw(Law):
     @property
     def quick(self) -> bool:
         return len(self.errors.shares) == 1
+
+    @property
+    def gridded(self) -> bool:
+        closed_forms = self.quick and isinstance(self.transform, Identity | Log)
+        return self.nodes == ROUGH_NODES and self.at.variances is None and not closed_forms
 
     def rough(self) -> "LinearLaw":
         return dataclasses.replace(self, errors=self.errors.rough(), nodes=ROUGH_NODES)
@@ -196,13 +202,14 @@ class MixedUnits:
             np.sqrt(self.error_variance),
             self.shared + self.spread,
         )
+        nodes = self.law.nodes if self.law.quick else min(self.law.nodes, COMPONENT_NODES)
         return [
             NormalUnits(
                 self.centre + sd * mean if mean.any() else self.centre,
                 normal + self.error_variance * variance,
                 self.law.transform,
                 self.columns,
-                self.law.nodes,
+                nodes,
             )
             for mean, variance in zip(errors.means.T, errors.variances.T, strict=True)
         ]
@@ -215,11 +222,28 @@ class MixedUnits:
             found += share * moment(part)
         return found
 
+    @lazy
+    def _on_grid(self) -> "tuple[Grid, MixedUnits] | None":
+        if not self.law.gridded:
+            return None
+        grid = Grid.of(self.centre, self.shared + self.spread, self.error_variance)
+        if grid is None:
+            return None
+        nodes = grid.centre, grid.variance, np.zeros((1, 1)), self.error_variance
+        return grid, MixedUnits(self.law, *nodes, {})
+
+    def _quickly(self, moment: Callable[[NormalUnits], Floats]) -> Floats:
+        if self._on_grid is None:
+            return self._mixed(moment)
+        grid, nodes = self._on_grid
+        return grid.read(nodes._mixed(moment))
+
     def mean(self) -> Floats:
-        return self._mixed(NormalUnits.mean)
+        return self._quickly(NormalUnits.mean)
 
     def shortfall(self, line: Line, power: int) -> Floats:
-        return self._mixed(lambda units: units.shortfall(line, power))
+        found = self._mixed if isinstance(line, str) else self._quickly
+        return found(lambda units: units.shortfall(line, power))
 
     def take(self, cells: Ints) -> "MixedUnits":
         arrays = self.centre, self.shared, self.spread, self.error_variance

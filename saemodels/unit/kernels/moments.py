@@ -15,7 +15,9 @@ from saemodels.transforms import BaseTransform, Identity, Log, support
 
 #: Gauss-Legendre nodes for the real fit and for replicates, and the deviations that they span.
 FINE_NODES, ROUGH_NODES = 32, 11
-_REACH = {FINE_NODES: 7.5, ROUGH_NODES: 4.2}
+#: The components of a mixture are narrow, so the real fit needs fewer for each.
+COMPONENT_NODES = 17
+_REACH = {FINE_NODES: 7.5, COMPONENT_NODES: 5.6, ROUGH_NODES: 4.2}
 # Under a logarithm, the gap of a narrower law is a difference of nearly equal chances.
 _LEAST_ROUGH_SD = 0.02
 
@@ -42,7 +44,7 @@ class NormalUnits:
     @lazy
     def _ndtr(self) -> Callable[[Floats], Floats]:
         narrow = isinstance(self.transform, Log) and (self.sd < _LEAST_ROUGH_SD).any()
-        return ndtr if narrow or self.nodes == FINE_NODES else rough_ndtr
+        return ndtr if narrow or self.nodes != ROUGH_NODES else rough_ndtr
 
     @lazy
     def _lognormal_mean(self) -> Floats:

@@ -60,7 +60,7 @@ class SimulatedUnits:
         weight = np.sqrt(cells.squares * cells.count)
         return cls(np.arange(len(cells)), weight, np.zeros(len(cells)), cells.weight - weight)
 
-    def in_clusters(self, cells: Cells) -> tuple[Cells, Self]:
+    def in_clusters(self, cells: Cells, rng: np.random.Generator) -> tuple[Cells, Self]:
         """The cells and their units, dealt to clusters of equal size in place of the unlinked ones.
 
         Where those are many, fewer and larger ones take a share of the units, and the others are
@@ -80,13 +80,15 @@ class SimulatedUnits:
         many = real >= MOST_CLUSTERS + 1
         dealt, groups = np.where(many, np.sqrt(clusters / real), 1), clusters + many
         starts, whole = np.cumsum(groups) - groups, np.arange(len(cells)).repeat(groups)
-        group, turn = np.arange(len(whole)) - starts[whole], np.arange(len(self.cell))
+        group = np.arange(len(whole)) - starts[whole]
+        # Dealt in order, clusters would be more alike than real ones, and a rare event too steady.
+        complete = np.abs(self.rest) <= 1e-9 * cells.weight
+        turn = np.argsort(np.argsort((2 * run + complete)[self.cell] + rng.random(len(self.cell))))
         place = np.minimum(turn * GOLDEN % 1 / dealt[self.cell], 1) * MOST_CLUSTERS
         place = np.where(many[self.cell], place.astype(np.intp), turn % clusters[self.cell])
         part, loose = starts[self.cell] + place, group == MOST_CLUSTERS
         simulated = np.bincount(part, self.weight, len(whole)).astype(float)
         shares = np.where(loose, 1 - dealt[whole], (dealt / clusters)[whole])
-        complete = np.abs(self.rest) <= 1e-9 * cells.weight
         weight = np.where(complete[whole], simulated, cells.weight[whole] * shares)
         cluster = run[whole] * (MOST_CLUSTERS + 1) + group
         sizes = np.bincount(cluster, weight)[cluster] * ~loose
@@ -157,9 +159,9 @@ def simulated_units(
     if law.pooled:
         return cells, SimulatedUnits.pooled(cells)
     if not (cells.count > USUAL_UNITS).any():
-        return SimulatedUnits.of(cells, USUAL_UNITS).in_clusters(cells)
+        return SimulatedUnits.of(cells, USUAL_UNITS).in_clusters(cells, rng)
     needed = _squared_skew(law[:_PILOT_FITS], cells, terms, rng) / MOST_SKEW**2
     domain = cells.domain - cells.domain[0]
     share = np.minimum(needed, _MOST_IN_DOMAIN) / np.bincount(domain, cells.count).clip(1)[domain]
     wanted = np.maximum(USUAL_UNITS, np.ceil(share * cells.count))
-    return SimulatedUnits.of(cells, wanted).in_clusters(cells)
+    return SimulatedUnits.of(cells, wanted).in_clusters(cells, rng)
