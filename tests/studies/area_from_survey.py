@@ -10,6 +10,7 @@ import pandas as pd
 
 import saemodels as sae
 from tests.studies import real_populations as real
+from tests.studies.population_data import AT_BOTH_LEVELS
 
 
 def from_survey(name, survey, seed, model=sae.FayHerriot, method=None, sizes=False, **options):
@@ -54,8 +55,8 @@ def _print(table):
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["choices"]:
-        _print(simulate(real.POPULATIONS, CHOICES, range(10)).groupby(level=[0, 1]).mean())
+        _print(simulate(AT_BOTH_LEVELS, CHOICES, range(10)).groupby(level=[0, 1]).mean())
     else:
-        table = simulate(sys.argv[1:] or real.POPULATIONS).droplevel("method")
+        table = simulate(sys.argv[1:] or AT_BOTH_LEVELS).droplevel("method")
         _print(table)
         _print(table.groupby(level=0).mean().rename(lambda indicator: (indicator, "average")))

@@ -158,8 +158,8 @@ def test_bad_input(options, change, message):
 def test_cluster_effects_mend_the_mspe():
     part = study.PARTS["clusters"]
     chosen = {name: part.settings[name] for name in ("No cluster effects", "Unlinked")}
-    # Unlinked clusters are taken to lie outside the census, so the survey must hold few of them.
-    size = {"households": 60_000, "areas": 30, "sample": 1_500}
+    # The model takes the sampled clusters to lie outside the census, which adds a quarter here.
+    size = {"households": 12_000, "areas": 30, "sample": 600}
     found = study.simulate(study.Part({"cluster_sd": 0.4}, chosen), 10, 30, size=size)
     found = found.xs(("headcount", "sampled"), level=[1, 2])
     # 270 errors leave a standard error of about 12% in a ratio.
