@@ -25,7 +25,10 @@ class OrderedSurvey:
 
     def __init__(self, endog: Floats, units: Cells) -> None:
         group = units.area if units.cluster is None else units.cluster
-        self.order: Ints = np.lexsort((endog, group))
+        self.order: Ints = np.argsort(endog)
+        # Short integers are sorted by radix, several times faster than by `np.lexsort`.
+        short = group.astype(np.min_scalar_type(group.max(initial=0)))
+        self.order = self.order[np.argsort(short[self.order], kind="stable")]
         ordered = endog[self.order]
         if (ordered[1:] == ordered[:-1]).any():
             mixed = np.einsum("np,p->n", units.exog, np.sqrt(np.arange(2, units.exog.shape[1] + 2)))

@@ -324,7 +324,7 @@ FURTHER = {
     "children": Population(
         source="Maths scores by school, clustered by teacher. Project STAR, Tennessee (mlmRev)",
         load=_children,
-        formula="gr + lunch + sx + cltype",
+        formula="C(gr) + lunch + sx + cltype",
         area="sch",
         cluster="tch",
         draws=4,

@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+from saemodels.numerics.bases import orthonormal
 from saemodels.unit.kernels.mixed.twofold import MixedRegression
 from saemodels.unit.kernels.regression import Regression
 from tests import reference
@@ -291,3 +292,14 @@ def test_fit_equals_the_reference(name):
         kept, owner = 1 - fit.cluster_gamma[0], clusters.index.codes[0]
         combined = kept**2 * fit.effect_var[0, owner] + kept * fit.sigma2_v
         assert_allclose(combined, theirs("combined_effects_var", labels), 1e-4, 1e-14)
+
+
+@pytest.mark.parametrize("level", [0, 100, 1e7])
+def test_a_tall_basis_is_orthonormal_at_any_condition(level):
+    values = np.random.default_rng(1).normal(level, 1, (3000, 3)) * [1e-9, 1, 1e9]
+    matrix = np.column_stack([np.ones(3000), values])
+    basis, triangle = orthonormal(matrix)
+    np.testing.assert_allclose(basis.T @ basis, np.eye(4), atol=1e-13)
+    sizes = np.abs(matrix).max(axis=0)
+    np.testing.assert_allclose(basis @ triangle / sizes, matrix / sizes, atol=1e-12)
+    assert not np.tril(triangle, -1).any()

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from saemodels.numerics.bases import orthonormal
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.kernels.likelihood import Likelihood, ResponseSums
 
@@ -29,7 +30,7 @@ class Regression:
     def __init__(self, exog: Floats, counts: Ints, weights: Floats | None = None) -> None:
         self.counts, self.weights = counts, weights
         self.starts = np.cumsum(counts) - counts
-        self.basis, self.triangle = np.linalg.qr(exog)
+        self.basis, self.triangle = orthonormal(exog)
         self.to_params = np.linalg.inv(self.triangle)
         self.basis_means = self._means(self.basis.T).T
         sizes, group, areas = np.unique(counts, return_inverse=True, return_counts=True)

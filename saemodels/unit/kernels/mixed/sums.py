@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from saemodels.numerics.bases import orthonormal
 from saemodels.tools.arrays import Floats, Ints
 from saemodels.unit.kernels.mixed.groups import GroupTable, GroupTables, RowGroups, apply, dot, pick
 
@@ -70,10 +71,11 @@ class ClusterNesting:
         self.clusters = RowGroups(area_counts if cluster_counts is None else cluster_counts)
         self.units_by_area = RowGroups(area_counts)
         ends = self.units_by_area.edges
-        if not (ends[-1] == self.clusters.edges[-1] and np.isin(ends, self.clusters.edges).all()):
+        places = np.searchsorted(self.clusters.edges, ends)
+        if ends[-1] != self.clusters.edges[-1] or (self.clusters.edges[places] != ends).any():
             raise ValueError("Each cluster must lie in one area, and each unit in one cluster.")
-        self.areas = RowGroups(np.diff(np.searchsorted(self.clusters.edges, ends)))
-        self.basis, self.triangle = np.linalg.qr(exog)
+        self.areas = RowGroups(np.diff(places))
+        self.basis, self.triangle = orthonormal(exog)
         self.nobs, self.width = exog.shape
         self.sizes = self.clusters.counts[None].astype(float)
         means = self.clusters.sum(self.basis.T) / self.sizes

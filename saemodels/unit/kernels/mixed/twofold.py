@@ -159,10 +159,14 @@ class MixedRegression:
         return _Shrinkage(shares, totals, noise / whole, kept, ratios[:, :1] / whole)
 
     def _survey_weighting(self, precisions: Floats | None) -> RowWeighting:
-        if precisions is None:
+        if precisions is None or (precisions == 1).all():
             return self._survey
         weights = self._survey.weights
         return RowWeighting(self.nesting, precisions if weights is None else precisions * weights)
+
+    def _model_weighting(self, precisions: Floats) -> RowWeighting:
+        equal = (precisions == 1).all()
+        return self._estimator.equal if equal else RowWeighting(self.nesting, precisions)
 
     def _weighted(
         self, responses: NestedResponses, at: Floats, scales: Floats | None
@@ -273,7 +277,7 @@ class MixedRegression:
         """The ordinary log-likelihood of one response at this fit, and the restricted one."""
         nesting, (ratios, precisions, unit) = self.nesting, self._one(components)
         responses = nesting.responses(endog.reshape(1, -1))
-        fit = Deviance(nesting, RowWeighting(nesting, precisions).sums(responses), ratios, False)
+        fit = Deviance(nesting, self._model_weighting(precisions).sums(responses), ratios, False)
         solution, log_variance = fit.solution, np.log(2 * np.pi * unit)
         inverse = solution.inverse[0]
         away = nesting.triangle @ components.params[0] - (responses.ols + solution.coefficients)[0]
