@@ -64,6 +64,9 @@ SETTINGS = {
     "2% poor, 40 clusters not linked": Setting(800, 100, 20, 0.02, sd_cluster=0.25, model=CLUSTERS),
     "Recommended call, clusters of 20": Setting(100, sd_cluster=0.25, model=RECOMMENDED),
     "The same under Box-Cox": Setting(100, sd_cluster=0.25, model=RECOMMENDED | BOX_COX),
+    "The same with each household's own line": Setting(
+        100, sd_cluster=0.25, model=RECOMMENDED, request={"poverty_line": "line"}
+    ),
 }
 
 

@@ -1,5 +1,7 @@
 """The bootstrap's short cuts."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import special
@@ -10,7 +12,16 @@ from saemodels.numerics.normal import rough_ndtr
 from saemodels.unit.kernels.cells import Cells
 from saemodels.unit.kernels.grid import Grid
 from saemodels.unit.kernels.simulated import SimulatedUnits
-from tests.studies.unit_short_cuts import EXACT, SETTINGS, SIMULATED, compare
+from tests.studies.unit_short_cuts import (
+    EXACT,
+    RECOMMENDED,
+    SETTINGS,
+    SIMULATED,
+    Setting,
+    bootstrap,
+    build,
+    compare,
+)
 
 
 @pytest.mark.parametrize(
@@ -111,3 +122,15 @@ def test_no_grid_is_laid_over_few_or_far_cells():
     assert Grid.of(centre[::100], *variances) is None
     assert Grid.of(np.vstack([centre, [[1e12]]]), *variances) is None
     assert Grid.of(np.vstack([centre, [[np.nan]]]), *variances) is None
+
+
+@pytest.mark.parametrize("transform", ["log", "box-cox"])
+@pytest.mark.parametrize("line", [300, "line"])
+def test_a_grid_leaves_the_mspe_as_it_is(transform, line):
+    model = RECOMMENDED | {"transform": transform}
+    results = build(Setting(100, sd_cluster=0.25, model=model), 1)[0]
+    request = {"indicators": EXACT, "poverty_line": line, "reps": 20, "rng": 1}
+    errors = bootstrap(results, **request)[0]
+    with mock.patch.object(Grid, "of", return_value=None):
+        without = bootstrap(results, **request)[0]
+    assert 0 < ((errors - without).std(axis=(0, 1)) / without.std(axis=(0, 1))).max() < 0.01

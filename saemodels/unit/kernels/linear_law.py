@@ -223,27 +223,46 @@ class MixedUnits:
         return found
 
     @lazy
-    def _on_grid(self) -> "tuple[Grid, MixedUnits] | None":
-        if not self.law.gridded:
-            return None
-        grid = Grid.of(self.centre, self.shared + self.spread, self.error_variance)
+    def _on_grid(self) -> tuple[Grid, NormalUnits] | None:
+        """With every component at every node, one component after another."""
+        law, errors = self.law, self.error_variance
+        grid = Grid.of(self.centre, self.shared + self.spread, errors) if law.gridded else None
         if grid is None:
             return None
-        nodes = grid.centre, grid.variance, np.zeros((1, 1)), self.error_variance
-        return grid, MixedUnits(self.law, *nodes, {})
+        centre = grid.centre + np.sqrt(errors) * law.errors.means.T[:, None]
+        variance = grid.variance + errors * law.errors.variances.T[:, None]
+        rows = (values.reshape(-1, values.shape[-1]) for values in (centre, variance))
+        return grid, NormalUnits(next(rows), next(rows), law.transform, {}, law.nodes)
 
     def _quickly(self, moment: Callable[[NormalUnits], Floats]) -> Floats:
         if self._on_grid is None:
             return self._mixed(moment)
-        grid, nodes = self._on_grid
-        return grid.read(nodes._mixed(moment))
+        (grid, nodes), shares = self._on_grid, self.law.errors.shares
+        return grid.read(
+            (shares @ moment(nodes).reshape(len(shares), -1)).reshape(grid.centre.shape)
+        )
+
+    @lazy
+    def _over_lines(self) -> "dict[str, MixedUnits]":
+        """Under a plain logarithm, values over each unit's own line, whose line is then 1."""
+        transform = self.law.transform
+        if not (self.law.gridded and isinstance(transform, Log)) or np.any(transform.shift):
+            return {}
+        return {
+            name: dataclasses.replace(self, centre=self.centre - np.log(line))
+            for name, line in self.columns.items()
+            if (line > 0).all()
+        }
 
     def mean(self) -> Floats:
         return self._quickly(NormalUnits.mean)
 
     def shortfall(self, line: Line, power: int) -> Floats:
-        found = self._mixed if isinstance(line, str) else self._quickly
-        return found(lambda units: units.shortfall(line, power))
+        if not isinstance(line, str):
+            return self._quickly(lambda units: units.shortfall(line, power))
+        if line in self._over_lines:
+            return self._over_lines[line].shortfall(1.0, power)
+        return self._mixed(lambda units: units.shortfall(line, power))
 
     def take(self, cells: Ints) -> "MixedUnits":
         arrays = self.centre, self.shared, self.spread, self.error_variance
