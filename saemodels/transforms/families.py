@@ -274,6 +274,15 @@ def at_end_of_search(transform: BaseTransform) -> bool:
     return any(end and abs(transform.parameter - end) < 1e-3 for end in transform._search)
 
 
+def _peak(grid: Floats, heights: Floats) -> float:
+    """The top of the parabola through the highest of some evenly spaced points."""
+    top = int(heights.argmax())
+    if not (0 < top < len(grid) - 1 and np.isfinite(near := heights[top - 1 : top + 2]).all()):
+        return float(grid[top])
+    rise, fall = near[1] - near[0], near[1] - near[2]
+    return float(grid[top] + (grid[1] - grid[0]) * (rise - fall) / (rise + fall) / 2)
+
+
 def best_parameters(
     family: Family, y: Floats, likelihood: Callable[[Floats], Floats], free_level: bool
 ) -> Floats:
@@ -298,6 +307,6 @@ def best_parameters(
         return value, (above - below)[:, None] / (2 * _STEP), bend[:, None, None]
 
     grid = np.linspace(0, 1, _GRID)
-    start = np.full((len(y), 1), _GRID * grid[height(grid, np.zeros(_GRID, dtype=int)).argmax()])
+    start = np.full((len(y), 1), _GRID * _peak(grid, height(grid, np.zeros(_GRID, dtype=int))))
     found = maximize(evaluate, start, 1e-4, bounds=(np.zeros(1), np.full(1, float(_GRID))))
     return family._candidates(y)(found.place[:, 0] / _GRID)

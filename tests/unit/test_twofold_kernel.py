@@ -162,7 +162,7 @@ def test_one_level_equals_the_one_fold_regression(weights):
     params, effects = old.coefficients(y, old.responses(y), sigma2_u / sigma2_e)
     assert_allclose(fit.params, params, atol=1e-6)
     assert_allclose(fit.effects, effects, atol=1e-6)
-    assert_allclose(kernel.restricted_maximum(y), old.restricted_maximum(y))
+    assert_allclose(kernel.restricted_maxima()(y), old.restricted_maximum(y))
     assert 0 < (sigma2_u == 0).sum() == (fit.sigma2_u == 0).sum()
     assert fit.cluster_effects.shape == fit.variance_params.shape == (20, 0)
     assert kernel.has_level
@@ -181,7 +181,9 @@ def test_blocks_and_warm_starts_agree_with_single_fits(options, weights):
         assert_allclose(value[-1:], getattr(last, name), rtol=1e-5, atol=1e-6)
         if name != "area_scale_df":
             assert_allclose(getattr(warm, name), value, atol=0.01)
-    assert_allclose(kernel.restricted_maximum(y, last), kernel.restricted_maximum(y), atol=1e-7)
+    maxima = kernel.restricted_maxima(last)
+    for rows in (y, y[::-1]):
+        assert_allclose(maxima(rows), kernel.restricted_maxima()(rows), atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(4))

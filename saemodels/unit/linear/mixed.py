@@ -41,7 +41,7 @@ class MixedEngine(LinearEngine):
         return MixedRegression(exog, counts, clusters, weights, varying, self.area_variances)
 
     def _likelihood(self, real: UnitFit | None) -> Callable[[Floats], Floats]:
-        return lambda scaled: self.mixed.restricted_maximum(scaled, real and real.components)
+        return self.mixed.restricted_maxima(real and real.components)
 
     def _location(self, found: Components, limits: Floats | None) -> Location:
         effects = Effects.given_survey(found.effects, found.effect_var, found.sigma2_u)

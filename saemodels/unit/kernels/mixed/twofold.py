@@ -7,6 +7,7 @@ delta), and it counts in its area's mean by W (1 - gamma). The coefficients solv
 sum(w h x (r - u - v)) = 0. Equal weights give the unweighted fit, and one level the pseudo-EB.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -222,11 +223,23 @@ class MixedRegression:
             found.converged,
         )
 
-    def restricted_maximum(self, endog: Floats, start: Components | None = None) -> Floats:
-        """The highest REML log-likelihood of each row, up to a constant, without area scales."""
-        near = None if start is None else self._position(start)
-        found, _ = self._estimator.search(self.nesting.responses(endog), None, True, near, 1e-9)
-        return -0.5 * found.value
+    def restricted_maxima(self, start: Components | None = None) -> Callable[[Floats], Floats]:
+        """A function for the highest REML log-likelihood of each row, up to a constant.
+
+        It has no area scales. With ``start``, each goes to the maximum nearest that fit. A call
+        with as many rows as the last sets out from where that one ended, since its rows are the
+        same under nearly the same transform.
+        """
+        first = last = None if start is None else self._position(start)
+
+        def maxima(endog: Floats) -> Floats:
+            nonlocal last
+            near = last if last is not None and len(last) == len(endog) else first
+            found, _ = self._estimator.search(self.nesting.responses(endog), None, True, near, 1e-9)
+            last = None if first is None else found.at
+            return -0.5 * found.value
+
+        return maxima
 
     def predict_variances(
         self, ratio_u: Floats, ratio_v: Floats, components: Components | None = None
