@@ -44,10 +44,14 @@ def textbook(name, survey, seed):
     return {INDICATORS: predict(fit(name, survey), real.census(name).line, seed, misfit="ignore")}
 
 
-def recommended(name, survey, seed):
+def richer(name):
+    """The model's options in the recommended call."""
     clusters = {"clusters": "cluster", "link_clusters": True}
-    options = clusters if real.POPULATIONS[name].cluster else {}
-    results = fit(name, survey, errors="empirical", **options)
+    return {"errors": "empirical"} | (clusters if real.POPULATIONS[name].cluster else {})
+
+
+def recommended(name, survey, seed):
+    results = fit(name, survey, **richer(name))
     return {INDICATORS: predict(results, real.census(name).line, seed, misfit="correct")}
 
 

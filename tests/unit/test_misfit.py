@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import saemodels as sae
 from saemodels.unit.misfit.posterior import Caution, MisfitPosterior
 from saemodels.unit.misfit.selection import Selection
-from tests.studies import unit_misfit
+from tests.studies import unit_misfit, unit_misfit_options
 from tests.studies.real_populations import gini
 
 LINE = 11.0
@@ -240,6 +240,14 @@ def test_the_study_on_a_real_population():
 
 
 @pytest.mark.filterwarnings("ignore:.*not independent")
+def test_the_study_of_other_options_on_a_real_population():
+    calls = {
+        name: unit_misfit_options.CALLS[name] for name in ("Default, benchmarked", "Logit, default")
+    }
+    scores = unit_misfit_options.simulate("api", range(2), calls)
+    assert (scores.xs(True, level="sampled").cover > 85).all()
+
+
 def test_the_multidimensional_index_stays_incidence_times_intensity():
     survey, census = (
         t.assign(a=1.0 * (t.y < LINE * (1 + t.female)), b=1.0 * (t.y < 25), c=t.unit % 3 // 2)
