@@ -5,7 +5,9 @@ import itertools
 import numbers
 import os
 import secrets
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -109,6 +111,9 @@ class Run:
         plain = isinstance(backend, joblib.parallel.MultiprocessingBackend)
         parent, quiet = os.getpid() if plain else None, silenced_categories()
         jobs = (_Job(work, task, quiet, parent) for task in tasks)
+        if type(backend) is joblib.parallel.ThreadingBackend:
+            yield from _on_threads(jobs, backend.effective_n_jobs(self.n_jobs), ahead)
+            return
         # Dask tells tasks apart by their arguments, so there the job must be one.
         call = joblib.delayed(_Job.__call__)
         calls = (joblib.delayed(_portable(job))() if plain else call(job) for job in jobs)
@@ -117,6 +122,20 @@ class Run:
             round_size = ahead * joblib.effective_n_jobs(self.n_jobs)
             while batch := list(itertools.islice(calls, round_size)):
                 yield from parallel(batch)
+
+
+def _on_threads(jobs: Iterable["_Job"], workers: int, ahead: int) -> Iterator[Any]:
+    """Outcomes in order. Unlike joblib's rounds, this keeps workers busy while they are used."""
+    pool, due = ThreadPoolExecutor(workers), deque[Future[Any]]()
+    try:
+        for job in jobs:
+            due.append(pool.submit(job))
+            if len(due) >= ahead * workers:
+                yield due.popleft().result()
+        while due:
+            yield due.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def usable_cores() -> int:
