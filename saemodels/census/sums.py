@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from saemodels.tools.arrays import Floats, Ints
 
@@ -49,7 +50,10 @@ class Sums:
     def of(cls, keys: Sequence[Ints], values: Iterable[Floats | None]) -> "Sums":
         """Add up rows. A value of None counts them."""
         code, rows = number_rows(keys)
-        sums = [np.bincount(code, each, len(rows)) for each in values]
+        ones = np.ones(len(code))
+        # Unlike bincount, a sparse product leaves the interpreter to other threads.
+        adder = sparse.csc_array((ones, code, np.arange(len(code) + 1)), (len(rows), len(code)))
+        sums = [adder @ (ones if each is None else each) for each in values]
         return cls(np.array([key[rows] for key in keys]), np.array(sums, dtype=float))
 
     @classmethod

@@ -59,9 +59,10 @@ class Binning:
         return [linked, *(np.floor(x).astype(np.intp) for x in bins)], values
 
     def _products(self, exog: Floats, weight: Floats, domain: Ints) -> Sums:
-        rows = (exog - self.origin) * np.sqrt(weight)[:, None]
+        rows = exog - self.origin
+        rows *= np.sqrt(weight)[:, None]
         if not self.by_domain:
-            return Sums(np.array([[-1]]), (rows.T @ rows).reshape(-1, 1))
+            return Sums(np.array([[-1]]), rows.T.dot(rows).reshape(-1, 1))
         order = np.argsort(domain, kind="stable")
         present, starts = np.unique(domain[order], return_index=True)
         products = [own.T.dot(own) for own in np.split(rows[order], starts)[1:]]
