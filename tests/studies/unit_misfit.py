@@ -50,19 +50,24 @@ def richer(name):
     return {"errors": "empirical"} | (clusters if real.POPULATIONS[name].cluster else {})
 
 
-def recommended(name, survey, seed):
-    results = fit(name, survey, **richer(name))
+def recommended(name, survey, seed, **options):
+    results = fit(name, survey, **richer(name), **options)
     return {INDICATORS: predict(results, real.census(name).line, seed, misfit="correct")}
+
+
+def weighted(name, survey, seed):
+    return recommended(name, survey, seed, weights="w")
 
 
 def on_real(name, seeds=real.REPORTED_SEEDS):
     """Scores by indicator, sampled or not, and call. The textbook's are from the first fifth."""
-    rows, warned = real.run(name, {"default": default, "recommended": recommended}, seeds)
+    calls = {"default": default, "recommended": recommended, "weighted": weighted}
+    rows, warned = real.run(name, calls, seeds)
     plain = real.run(name, {"textbook": textbook}, seeds[: max(len(seeds) // 5, 1)])[0]
     scores = real.score(pd.concat([rows, plain])).drop(columns="vs_direct")
     usual = scores.xs("default", level="method").rmse
     scores["vs_default"] = scores.rmse / usual.reindex(scores.index.droplevel("method")).to_numpy()
-    biased = warned[warned.text.str.contains("are biased")]
+    biased = warned[warned.text.str.contains("are biased") & (warned.method == "default")]
     return scores.assign(warned=100 * biased.seed.nunique() / len(seeds))
 
 

@@ -183,4 +183,5 @@ if __name__ == "__main__":
     if "simulated" not in sys.argv:
         report(EXACT, 160_000, SETTINGS)
     if "exact" not in sys.argv:
-        report(SIMULATED, 6_000, [name for name in SETTINGS if "poor" not in name])
+        without_line = [name for name in SETTINGS if "poor" not in name and "line" not in name]
+        report(SIMULATED, 6_000, without_line)
