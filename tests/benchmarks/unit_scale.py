@@ -4,10 +4,13 @@ The parts are large_areas, replicates, cores and country. The last writes 3 GB u
 runs only if it is named. Times run from the formula to the table.
 """
 
+import multiprocessing
 import os
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,7 @@ from tests.benchmarks.harness import draw_seconds, peak_megabytes, report, secon
 from tests.benchmarks.unit import FORMULA, REPS, units
 
 CLUSTER, TAKEN, PIECE = 100, 10, 10**6
+CORE_ROUNDS = 7
 #: A call is the model's options and the prediction's.
 PLAIN, DEFAULT = ({}, {"misfit": "ignore"}), ({}, {})
 RICHER = {"clusters": "cluster", "link_clusters": True, "errors": "empirical"}
@@ -111,21 +115,31 @@ def write(folder, areas):
 
 
 def cores():
-    with tempfile.TemporaryDirectory() as name:
+    """Two separate processes, which share nothing but the machine, show the most that it allows."""
+    first, second = sorted(os.sched_getaffinity(0))[:2]
+    spawn = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(2, spawn) as pool:
         write(folder := Path(name), 200)
-        data = pd.read_parquet(folder / "survey.parquet"), folder / "census"
         for what, call in (("plain", PLAIN), ("recommended", RECOMMENDED)):
-            one, two = (on_cores(count, data, call) for count in (1, 2))
+            timed = partial(on_cores, folder, call)
+            # The three take turns, since a shared machine's speed drifts.
+            rounds = [
+                (timed([first]), timed([first, second]), max(pool.map(timed, [[first], [second]])))
+                for _ in range(CORE_ROUNDS)
+            ]
+            one, two, apart = np.array(rounds).T
             what = f"Two cores against one, 6 million units from Parquet, {what} call"
-            report(what, one / two, f"times, at a load of {os.getloadavg()[0]:.1f}", at_least=1.6)
+            report(what, np.median(one / two), "times", at_least=1.6)
+            report("Two separate processes against one", np.median(2 * one / apart), "times")
 
 
-def on_cores(count, data, call):
+def on_cores(folder, call, chosen):
     """The constructor takes no n_jobs, so the process itself is held to these cores."""
+    data = pd.read_parquet(folder / "survey.parquet"), folder / "census"
     allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:count])
+    os.sched_setaffinity(0, chosen)
     try:
-        return seconds(lambda: job(*data, call, n_jobs=count), 2, time.perf_counter)
+        return seconds(lambda: job(*data, call, n_jobs=len(chosen)), 2, time.perf_counter)
     finally:
         os.sched_setaffinity(0, allowed)
 
