@@ -148,20 +148,25 @@ def written_bytes():
     return int(Path("/proc/self/io").read_text().split("wchar:")[1].split()[0])
 
 
-def from_parquet(folder):
+def from_parquet(folder, what, call, target):
     survey, draw = pd.read_parquet(folder / "survey.parquet"), draw_seconds()
     start, written = time.process_time(), written_bytes()
-    job(survey, folder / "census", PLAIN)
+    job(survey, folder / "census", call)
     spent, written = time.process_time() - start, written_bytes() - written
-    unit = f"draws a unit ({spent:.0f} s)"
-    report("100 million units from Parquet", spent / draw / 1e8, unit, at_most=50)
+    what, unit = f"100 million units from Parquet, {what} call", f"draws a unit ({spent:.0f} s)"
+    report(what, spent / draw / 1e8, unit, at_most=target)
     report("What it writes to disk", written / 1e6, "MB")
 
 
 def whole_country():
     with tempfile.TemporaryDirectory() as name:
         write(Path(name), 3334)
-        report("Its peak memory", peak_megabytes(from_parquet, Path(name)), "MB", at_most=1500)
+        for *call, megabytes in (
+            ("plain", PLAIN, 50, 1500),
+            ("recommended", RECOMMENDED, 100, 3000),
+        ):
+            peak = peak_megabytes(from_parquet, Path(name), *call)
+            report("Its peak memory", peak, "MB", at_most=megabytes)
 
 
 if __name__ == "__main__":
