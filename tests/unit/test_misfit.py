@@ -239,7 +239,6 @@ def test_the_study_on_a_real_population():
     assert (scores.xs("recommended", level="method") > 88).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*not independent")
 def test_the_study_of_other_options_on_a_real_population():
     calls = {
         name: unit_misfit_options.CALLS[name] for name in ("Default, benchmarked", "Logit, default")
@@ -248,6 +247,7 @@ def test_the_study_of_other_options_on_a_real_population():
     assert (scores.xs(True, level="sampled").cover > 85).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*not independent")
 def test_the_multidimensional_index_stays_incidence_times_intensity():
     survey, census = (
         t.assign(a=1.0 * (t.y < LINE * (1 + t.female)), b=1.0 * (t.y < 25), c=t.unit % 3 // 2)
