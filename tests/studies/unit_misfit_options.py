@@ -73,9 +73,9 @@ def simulate(name, seeds, calls=CALLS):
     return real.score(pd.concat(rows, ignore_index=True))
 
 
-def print_table(scores):
+def print_table(scores, calls=CALLS, indicators=("mean", "headcount", "gini")):
     print("| Call | Coverage | Lowest | MSPE ratio | Unsampled: coverage |\n|---|---|---|---|---|")
-    for label in CALLS:
+    for label in calls:
         own = scores.xs(label, level="method").unstack("indicator")
         sampled, others = (own.xs(x, level="sampled") for x in (True, False))
         figures = (
@@ -85,9 +85,7 @@ def print_table(scores):
             others.cover.mean(),
         )
         cells = (
-            " / ".join(
-                f"{x:.{digits}f}" for x in part.reindex(["mean", "headcount", "gini"]).dropna()
-            )
+            " / ".join(f"{x:.{digits}f}" for x in part.reindex(list(indicators)).dropna())
             for part, digits in zip(figures, (1, 1, 2, 1), strict=True)
         )
         print(f"| {label} | {' | '.join(cells)} |")

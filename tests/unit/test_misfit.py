@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import saemodels as sae
 from saemodels.unit.misfit.posterior import Caution, MisfitPosterior
 from saemodels.unit.misfit.selection import Selection
-from tests.studies import unit_misfit, unit_misfit_options
+from tests.studies import multidimensional_misfit, unit_misfit, unit_misfit_options
 from tests.studies.real_populations import gini
 
 LINE = 11.0
@@ -245,6 +245,11 @@ def test_the_study_of_other_options_on_a_real_population():
     }
     scores = unit_misfit_options.simulate("api", range(2), calls)
     assert (scores.xs(True, level="sampled").cover > 85).all()
+
+
+def test_the_multidimensional_study_on_a_real_population():
+    scores = multidimensional_misfit.simulate("loans", range(2000, 2002))
+    assert (scores.xs(True, level="sampled").cover > 88).all()
 
 
 @pytest.mark.filterwarnings("ignore:.*not independent")
